@@ -1,0 +1,60 @@
+"""The double sum of Tolmatz's series, `sum p_n C[n, m] h_m`, and a bound on its error."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm import _tables
+from jaxexpbm._numerics.special import epsilon
+
+# The series' neglected columns are bounded through this many last ones, since single columns can vanish.
+_LAST_COLUMNS = 4
+
+
+class Truncation(NamedTuple):
+    rows: int
+    columns: int
+
+
+@functools.cache
+def _matrices(name: str, size: Truncation, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, list[float]]:
+    """C with its columns scaled to 1, the error weights of each octave of rows, and the column scales."""
+    matrix = _tables.load("series")[name][:, : size.columns]
+    scales = abs(matrix).max(0)
+    matrix = matrix[: size.rows] / scales
+    octave = np.array([n.bit_length() for n in range(size.rows)])
+    envelope = np.stack([abs(matrix[octave == k]).max(0) for k in range(octave[-1] + 1)])
+    weights = np.finfo(dtype).eps * (4 + np.arange(size.columns) / 2) + 8 * (
+        np.arange(size.columns) >= size.columns - _LAST_COLUMNS
+    )
+    return matrix.astype(dtype), (envelope * weights).astype(dtype), scales.tolist()
+
+
+def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> tuple[Array, Array]:
+    """The sum and its absolute error, for one-dimensional arguments."""
+    matrix, error_weights, scales = _matrices(name, size, z.dtype)
+    # The Hermite terms carry the column scales, which alone would underflow float32.
+    a, b = alpha / (4 * t), 1 / (4 * t)
+    h = [jnp.full_like(a, scales[0]), a * scales[1]]
+    for m in range(1, size.columns - 1):
+        h.append(a * h[m] * (scales[m + 1] / scales[m]) - b * h[m - 1] * (m * scales[m + 1] / scales[m - 1]))
+    hermite = jnp.stack(h)
+    rows = jnp.matmul(matrix, hermite, precision=lax.Precision.HIGHEST)
+    row_errors = jnp.matmul(error_weights, abs(lax.stop_gradient(hermite)), precision=lax.Precision.HIGHEST)
+    # Until the terms have begun to fall, the last ones say nothing of those left out.
+    falling = row_errors[-1] < 0.01 * abs(hermite).max(0)
+
+    total, error = rows[-1], row_errors[-1]
+    for n in range(size.rows - 2, -1, -1):
+        total = rows[n] + total * z * (1 / (n + 1))
+        error = row_errors[n.bit_length()] + error * z * (1 / (n + 1))
+    # The neglected rows: their Poisson mass, times the most that the last rows reach.
+    log_next = size.rows * jnp.log(z) - z - math.lgamma(size.rows + 1)
+    mass = jnp.where(z < size.rows, jnp.exp(log_next) / (1 - z / (size.rows + 1)), jnp.inf)
+    weight = jnp.exp(-z)
+    error = error * weight + mass * row_errors[-1] / epsilon(z)
+    return total * weight, lax.stop_gradient(jnp.where(falling, error, jnp.inf))

@@ -1,0 +1,1 @@
+"""General numerics. Nothing here knows about Brownian motion."""

@@ -1,0 +1,39 @@
+"""Divided differences of the exponential, at nodes that may coincide."""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._numerics.sharding import vary_together
+
+_SQUARINGS = 12  # brings nodes as far as 2048 apart within 1/2 of each other
+_TERMS = 18
+
+
+def log_exp_divided_difference(nodes: Sequence[Array]) -> Array:
+    """log exp[nodes], for one-dimensional nodes.
+
+    It is the corner of the exponential of the bidiagonal matrix with the nodes on its diagonal (Opitz's
+    formula). Every entry of that exponential is positive, so squaring it cancels nothing.
+    """
+    n, top = len(nodes), lax.stop_gradient(functools.reduce(jnp.maximum, nodes))
+    diagonal = jnp.stack([node - top for node in nodes])
+    eye, above = (np.eye(n, k=k, dtype=top.dtype)[..., None] for k in (0, 1))
+
+    def product(a: Array, b: Array) -> Array:
+        return (a[:, :, None] * b[None]).sum(1)
+
+    small = (eye * diagonal + above) * 2.0**-_SQUARINGS
+    start, _ = vary_together((eye + jnp.zeros_like(small), small))
+    power = lax.fori_loop(0, _TERMS, lambda i, s: eye + product(small, s) / (_TERMS - i).astype(top.dtype), start)
+
+    def square(i: Array, power: Array) -> Array:
+        # Setting the diagonal anew keeps its rounding error from doubling at every step.
+        return jnp.where(
+            eye == 1, jnp.exp(diagonal * ((2 << i).astype(top.dtype) * 2.0**-_SQUARINGS)), product(power, power)
+        )
+
+    return top + jnp.log(lax.fori_loop(0, _SQUARINGS, square, power)[0, -1])

@@ -1,0 +1,63 @@
+"""A piecewise polynomial, built at run time, that knows in which of its cells it can be trusted."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._numerics import polynomials
+from jaxexpbm._numerics.special import epsilon
+
+CELLS = polynomials.Cells(unit=1.0, bits=3, octaves_left=4, octaves_right=7)
+
+
+class Grid(NamedTuple):
+    """Where the cells lie, and the absolute error allowed on a value of size 1."""
+
+    centre: Array
+    unit: Array
+    tolerance: Array
+    terms: int
+
+    @classmethod
+    def around(cls, centre: Array, unit: Array, tolerance: Array) -> "Grid":
+        """A grid with as many terms as suit the type."""
+        return cls(*lax.stop_gradient((centre, unit, tolerance)), 10 if centre.dtype == jnp.float64 else 6)
+
+    @property
+    def nodes(self) -> Array:
+        """The points to sample at, flat."""
+        points = CELLS.points(polynomials.chebyshev_nodes(self.terms))
+        return self.centre + self.unit * points.ravel().astype(self.centre.dtype)
+
+    @property
+    def edges(self) -> Array:
+        return self.centre + self.unit * CELLS.edges.astype(self.centre.dtype)
+
+    def fit(self, samples: Array) -> tuple[Array, Array]:
+        """Monomial coefficients [..., degree, cell] from samples [..., node], and which cells to trust."""
+        values = samples.reshape(*samples.shape[:-1], self.terms, CELLS.size)
+
+        def apply(matrix: np.ndarray, x: Array) -> Array:
+            return jnp.matmul(matrix.astype(x.dtype), x, precision=lax.Precision.HIGHEST)
+
+        # Two products, as their merged matrix is ill-conditioned; the offset keeps a large constant out of both.
+        offset = values[..., :1, :]
+        chebyshev = apply(polynomials.chebyshev_transform(self.terms), values - offset)
+        coefficients = apply(polynomials.chebyshev_to_monomial(self.terms), chebyshev)
+        allowed = self.tolerance + 100 * epsilon(values) * abs(values).min(-2)
+        return coefficients.at[..., :1, :].add(offset), abs(chebyshev[..., -1, :]) + abs(
+            chebyshev[..., -2, :]
+        ) / 20 <= allowed
+
+    def evaluate(self, coefficients: Array, v: Array) -> Array:
+        """NaN beyond the cells."""
+        return polynomials.piecewise(coefficients, *CELLS.locate((v - self.centre) * (1 / self.unit)))
+
+    def trusted_range(self, trusted: Array) -> tuple[Array, Array]:
+        """The ends of the unbroken run of trusted cells around the centre, moved inward by a hair."""
+        cell = np.arange(CELLS.size, dtype=np.int32)
+        first = jnp.where(~trusted & (cell < CELLS.left), cell + 1, 0).max()
+        last = jnp.where(~trusted & (cell >= CELLS.left), cell, CELLS.size).min()
+        return self.edges[first] + self.unit / 64, self.edges[last] - self.unit / 64

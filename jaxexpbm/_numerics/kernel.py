@@ -1,0 +1,151 @@
+"""Runs an elementwise function by its cheapest trusted route, with derivatives of any order.
+
+A derivative is computed point by point in forward mode, as one more output of the same routes. Reverse
+mode then only multiplies by it: it never passes through a loop or a gather, and stores no node.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxexpbm._numerics.batches import Batched, fill_in, in_chunks
+from jaxexpbm._numerics.interpolant import Grid
+from jaxexpbm._numerics.sharding import on_each_shard
+
+# From this many points on, an interpolant repays its construction.
+SHARED_FROM = 8192
+
+Function = Callable[..., Array]
+Orders = tuple[tuple[int, ...], ...]  # for each differentiation, the arguments it is taken in
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """An elementwise function `f(v, *parameters)`.
+
+    It is NaN where an argument is NaN, and 0 where `v` is infinite: that is how a caller skips a point.
+
+    Attributes:
+        exact: Holds everywhere. Runs on `chunk` points at a time.
+        quick: A faster form that is NaN where it does not hold.
+        grid: Lays out an interpolant in `v` for one set of parameters.
+        on_grid: The function at the nodes of that grid.
+        floor: The position of a parameter below which `v` is not to be interpolated.
+    """
+
+    exact: Function
+    chunk: int
+    quick: Function | None = None
+    grid: Callable[..., Grid] | None = None
+    on_grid: Function | None = None
+    floor: int | None = None
+
+    def __call__(self, *args: Array) -> Array:
+        return _jet(self, (), *args)[0]
+
+
+def _count(orders: Orders) -> int:
+    return math.prod(1 + len(argnums) for argnums in orders)
+
+
+def _with_derivatives(function: Function, orders: Orders) -> Callable[..., Array]:
+    """The function and its partial derivatives, stacked on a new first axis."""
+    if not orders:
+        return lambda *args: function(*args)[None]
+    lower, argnums = _with_derivatives(function, orders[:-1]), orders[-1]
+
+    def stacked(*args: Array) -> Array:
+        def moved(*chosen: Array) -> Array:
+            return lower(*(chosen[argnums.index(i)] if i in argnums else a for i, a in enumerate(args)))
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            chosen = [args[i] for i in argnums]
+            return jax.jvp(moved, chosen, [jnp.zeros_like(a) + direction[k] for k, a in enumerate(chosen)])
+
+        value, partials = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(argnums), dtype=args[0].dtype))
+        return jnp.concatenate([value, *partials])
+
+    return stacked
+
+
+def _listed(function: Function, orders: Orders) -> Batched:
+    return lambda *args: list(_with_derivatives(function, orders)(*args))
+
+
+def _interpolate(kernel: Kernel, orders: Orders, v: Array, *parameters: Array) -> list[Array]:
+    assert kernel.grid is not None and kernel.on_grid is not None
+    grid = kernel.grid(*parameters)
+    coefficients, trusted = grid.fit(_with_derivatives(kernel.on_grid, orders)(grid.nodes, *parameters))
+    trusted = trusted[0] & jnp.isfinite(coefficients).all((0, 1))
+    if kernel.floor is not None:
+        trusted &= grid.edges[:-1] > (v, *parameters)[kernel.floor]
+    return [grid.evaluate(c, v) for c in jnp.where(trusted, coefficients, jnp.nan)]
+
+
+def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
+    shape = jnp.broadcast_shapes(*(a.shape for a in args))
+    n, outputs = math.prod(shape), _count(orders)
+    if n == 0:
+        return [jnp.zeros(shape, args[0].dtype)] * outputs
+    v, *parameters = flat = [jnp.broadcast_to(args[0], shape).ravel(), *(a.ravel() for a in args[1:])]
+    invalid = functools.reduce(jnp.logical_or, map(jnp.isnan, parameters), jnp.isnan(v))
+    skipped, blank = invalid | jnp.isinf(v), jnp.where(invalid, jnp.nan, jnp.zeros_like(v))
+    exact = _listed(kernel.exact, orders)
+    if kernel.grid is not None and n >= SHARED_FROM and all(p.size == 1 for p in parameters):
+        results = _interpolate(kernel, orders, *flat)
+    elif kernel.quick is not None:
+        results = in_chunks(_listed(kernel.quick, orders), flat, outputs, 256)
+    else:
+        results = in_chunks(exact, [jnp.where(skipped, jnp.nan, v), *parameters], outputs, kernel.chunk)
+    results = [jnp.where(skipped, blank, r) for r in results]
+    if kernel.quick is not None:
+        results = fill_in(exact, flat, results, jnp.isnan(results[0]) & ~invalid, kernel.chunk)
+    return [r.reshape(shape) for r in results]
+
+
+@functools.cache
+def _runner(kernel: Kernel, orders: Orders) -> Batched:
+    """`_run`, for which `vmap` only lengthens the batch, and so keeps its chunks and its routes."""
+
+    @jax.custom_batching.custom_vmap
+    @jax.jit
+    def run(*args: Array) -> list[Array]:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            full = iter(jnp.broadcast_arrays(*args))
+            args = tuple(
+                a.reshape(()) if a.size == 1 and i else b for i, (a, b) in enumerate(zip(args, full, strict=True))
+            )
+            return on_each_shard(functools.partial(_run, kernel, orders), *args)
+
+    @run.def_vmap
+    def _(size: int, batched: list[bool], *args: Array) -> tuple[list[Array], list[bool]]:
+        rank = max(a.ndim - b for a, b in zip(args, batched, strict=True))
+        aligned = [
+            lax.expand_dims(a, range(1, 2 + rank - a.ndim)) if b else a for a, b in zip(args, batched, strict=True)
+        ]
+        return run(*aligned), [True] * _count(orders)
+
+    return run
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _jet(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
+    return _runner(kernel, orders)(*args)
+
+
+def _jet_jvp(kernel: Kernel, orders: Orders, args: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    argnums = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+    results, n = _jet(kernel, (*orders, argnums), *args), _count(orders)
+    with jax.numpy_rank_promotion("allow"):
+        terms = [[results[n * k + j] * tangents[i] for k, i in enumerate(argnums, 1)] for j in range(n)]
+    return results[:n], [functools.reduce(jnp.add, parts) for parts in terms]
+
+
+_jet.defjvp(_jet_jvp, symbolic_zeros=True)

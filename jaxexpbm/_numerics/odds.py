@@ -1,0 +1,48 @@
+"""Probabilities as log-odds, which resolve both tails at once."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def logit(q: Array) -> Array:
+    """Infinite, with derivative 0, at 0 and 1; NaN outside."""
+    end = (q == 0) | (q == 1)
+    inner = jnp.where(end, 0.5, q)
+    return jnp.where(end, jnp.where(q == 0, -jnp.inf, jnp.inf), jnp.log(inner / (1 - inner)))
+
+
+def rough_score(log_odds: Array) -> Array:
+    """Within 8% of the normal score. For a law near the normal, Newton's method is fast on it."""
+    return log_odds / jnp.sqrt(jnp.hypot(8 / np.pi, log_odds / 2))
+
+
+def from_log_odds(log_odds: Array, u: Array, unit: Array) -> Array:
+    """`unit * exp(u)`, or the end of the support (0, inf) where the log-odds are infinite."""
+    # In two halves, as exp(u) alone may overflow where the product does not.
+    half = jnp.exp(u / 2)
+    x = unit * half * half
+    return jnp.where(jnp.isinf(log_odds) & ~jnp.isnan(x), jnp.where(log_odds < 0, 0, jnp.inf), x)
+
+
+def logistic(key: Array, shape: int | Sequence[int] | None, batch: tuple[int, ...], dtype: Any) -> Array:
+    """The log-odds of uniform draws, for parameters of shape `batch`. They are always finite."""
+    size = batch if shape is None else tuple(map(operator.index, np.atleast_1d(shape)))
+    if len(batch) > len(size) or any(b not in (1, n) for b, n in zip(batch[::-1], size[::-1], strict=False)):
+        raise ValueError(f"The parameters have shape {batch}, which does not broadcast to shape={size}.")
+    return _logistic(key, size, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _logistic(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    # One bit picks the tail and the others a midpoint in (0, 1/2), so both tails reach equally far.
+    width = jnp.finfo(dtype).bits
+    bits = jax.random.bits(key, shape, jnp.dtype(f"uint{width}"))
+    q = ((bits >> 1).astype(f"int{width}").astype(dtype) + 0.5) * 2.0**-width
+    return jnp.log(q / (1 - q)) * (1 - 2 * (bits & 1).astype(dtype))

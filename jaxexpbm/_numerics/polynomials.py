@@ -1,0 +1,129 @@
+"""Polynomials on [0, 1], and cells that widen geometrically away from zero."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
+    """Sum of `coefficients[k] * x**k`."""
+    total = coefficients[-1]
+    for c in coefficients[-2::-1]:
+        total = total * x + c
+    return total
+
+
+def take(table: ArrayLike, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, without the wrap and clamp of indexing."""
+    table = jnp.asarray(table)
+    numbers = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(index.ndim, index.ndim + table.ndim - 1)),
+        collapsed_slice_dims=(0,),
+        start_index_map=(0,),
+    )
+    return lax.gather(
+        table, lax.expand_dims(index, [index.ndim]), numbers, (1, *table.shape[1:]), mode="promise_in_bounds"
+    )
+
+
+@jax.custom_jvp
+def piecewise(coefficients: Any, cell: Array, xi: Array) -> Array:
+    """Evaluate monomial `coefficients[degree, cell]` at the local coordinate `xi`."""
+    # One gather per degree fuses into the Horner loop; gathering whole rows does not.
+    return horner([take(row, cell) for row in jnp.unstack(coefficients)], xi)
+
+
+def _piecewise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # A gather that both value and slope used would be stored, and compiled, on its own.
+    (coefficients, cell, xi), (d_coefficients, _, d_xi) = primals, tangents
+    terms = [] if isinstance(d_coefficients, SymbolicZero) else [piecewise(d_coefficients, cell, xi)]
+    if not isinstance(d_xi, SymbolicZero):
+        degrees = np.arange(1, len(coefficients), dtype=xi.dtype)[:, None]
+        terms.append(piecewise(coefficients[1:] * degrees, cell, xi) * d_xi)
+    return piecewise(*primals), functools.reduce(jnp.add, terms)
+
+
+piecewise.defjvp(_piecewise_jvp, symbolic_zeros=True)
+
+
+def chebyshev_nodes(n: int, dtype: Any = np.float64) -> np.ndarray:
+    """The n Chebyshev points of the first kind on [0, 1], ascending."""
+    return np.sin(_angles(n, dtype) / 2) ** 2
+
+
+def chebyshev_transform(n: int, dtype: Any = np.float64) -> np.ndarray:
+    """The matrix from values at `chebyshev_nodes(n)` to Chebyshev coefficients."""
+    k = np.arange(n)[:, None]
+    angles = _angles(n, np.longdouble)
+    return ((-1) ** k * np.where(k == 0, 1, 2) * np.cos(k * angles) / n).astype(dtype)
+
+
+def _angles(n: int, dtype: Any) -> np.ndarray:
+    return (2 * np.arange(n, dtype=dtype) + 1) * np.arccos(dtype(-1)) / (2 * n)
+
+
+@functools.cache
+def chebyshev_to_monomial(n: int, centred: bool = False) -> np.ndarray:
+    """The matrix from Chebyshev to monomial coefficients on [0, 1], or on [-1, 1] if `centred`."""
+    x = np.polynomial.Polynomial([0, 1] if centred else [-1, 2])
+    columns = [np.polynomial.Chebyshev.basis(k)(x).coef for k in range(n)]
+    return np.stack([np.pad(c, (0, n - c.size)) for c in columns], axis=1)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A partition of an interval around 0 into cells, `2**bits` to each octave of `1 + |v| / unit`.
+
+    A point's cell is read from the bits of a float, so it costs no logarithm, and the local
+    coordinate stays linear in `v`: 0 at the edge nearer to zero, 1 at the other.
+    """
+
+    unit: float
+    bits: int
+    octaves_left: int
+    octaves_right: int
+
+    @property
+    def left(self) -> int:
+        """Number of cells below zero."""
+        return self.octaves_left << self.bits
+
+    @property
+    def size(self) -> int:
+        return (self.octaves_left + self.octaves_right) << self.bits
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The `size + 1` cell boundaries, ascending."""
+        k = np.arange(-self.left, self.size - self.left + 1)
+        octave, step = np.divmod(abs(k), 1 << self.bits)
+        return np.sign(k) * self.unit * (2.0**octave * (1 + step / (1 << self.bits)) - 1)
+
+    def points(self, xi: np.ndarray) -> np.ndarray:
+        """The points with local coordinates `xi` in every cell, shaped (len(xi), size)."""
+        edges = self.edges
+        below = np.arange(self.size) < self.left
+        inner, outer = np.where(below, edges[1:], edges[:-1]), np.where(below, edges[:-1], edges[1:])
+        return inner + xi[:, None] * (outer - inner)
+
+    def locate(self, v: Array) -> tuple[Array, Array]:
+        """The cell of `v` and its local coordinate. Outside the cells that coordinate is NaN."""
+        info = jnp.finfo(v.dtype)
+        integer, bias, shift = jnp.dtype(f"int{info.bits}"), info.maxexp - 1, info.nmant - self.bits
+        negative = v < 0
+        distance = jnp.where(negative, -v, v) * (1 / self.unit)
+        code = lax.bitcast_convert_type(lax.stop_gradient(distance) + 1, integer) >> shift
+        inner = lax.bitcast_convert_type(code << shift, v.dtype) - 1
+        per_width = lax.bitcast_convert_type((2 * bias + self.bits - (code >> self.bits)) << info.nmant, v.dtype)
+        step = code.astype(jnp.int32) - (bias << self.bits)
+        cell = jnp.where(negative, self.left - 1 - step, self.left + step)
+        inside = (cell >= 0) & (cell < self.size)
+        return jnp.where(inside, cell, 0), (distance - inner) * jnp.where(inside, per_width, jnp.nan)

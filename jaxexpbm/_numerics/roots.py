@@ -1,0 +1,64 @@
+"""The one root finder: Newton's method, kept inside a bracket, for an array of increasing functions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxexpbm._numerics.sharding import while_loop
+from jaxexpbm._numerics.special import epsilon
+
+_PLAIN_STEPS = 12
+
+
+class _Search(NamedTuple):
+    x: Array
+    lo: Array
+    hi: Array
+    done: Array
+    steps: Array
+
+
+def newton(
+    value_and_slope: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    lo: Array,
+    hi: Array,
+    tolerance: Array,
+    max_steps: int = 150,
+) -> Array:
+    """The root in [lo, hi], or NaN. Not differentiable.
+
+    The search ends with a Newton step shorter than `tolerance`, so the error is of the order of its
+    square. An infinite value tells on which side the root lies; a NaN ends the search.
+    """
+
+    def step(state: _Search) -> _Search:
+        value, slope = value_and_slope(state.x)
+        lo, hi = jnp.where(value < 0, state.x, state.lo), jnp.where(value > 0, state.x, state.hi)
+        x = state.x - jnp.where(value == 0, 0, value / slope)
+        close = tolerance + 4 * epsilon(x) * abs(state.x)
+        done = jnp.isnan(value) | ((abs(x - state.x) <= close) & jnp.isfinite(slope))
+        # Newton's method can cycle or creep; in a long search every other step is a bisection.
+        stalled = (state.steps > _PLAIN_STEPS) & (state.steps % 2 == 0)
+        x = jnp.where(done | ((x >= lo) & (x <= hi) & ~stalled), x, (lo + hi) / 2)
+        return _Search(jnp.where(state.done, state.x, x), lo, hi, state.done | done, state.steps + 1)
+
+    x, lo, hi = jnp.broadcast_arrays(jnp.clip(guess, lo, hi), lo, hi)
+    start = _Search(x, lo, hi, jnp.isnan(x), jnp.int32(0))
+    end = while_loop(lambda state: ~state.done.all() & (state.steps < max_steps), step, start)
+    return jnp.where(end.done, end.x, jnp.nan)
+
+
+def root(
+    f: Callable[[Array], Array], guess: Array, lo: Array, hi: Array, tolerance: Array, max_steps: int = 150
+) -> Array:
+    """The root of an elementwise `f`, with implicit derivatives in whatever `f` closes over."""
+    guess, lo, hi, tolerance = lax.stop_gradient((jnp.clip(guess, lo, hi), lo, hi, tolerance))
+
+    def solve(f: Callable[[Array], Array], guess: Array) -> Array:
+        return newton(lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),)), guess, lo, hi, tolerance, max_steps)
+
+    return lax.custom_root(f, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y)))

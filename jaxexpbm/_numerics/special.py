@@ -1,0 +1,108 @@
+"""Elementary and normal-law functions, in forms that keep their digits and their derivatives."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxexpbm import _tables
+from jaxexpbm._numerics.polynomials import horner
+from jaxexpbm._tables.layout import MILLS_LOWEST, MILLS_SHIFT
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def smallest(x: Array) -> float:
+    """The smallest normal number of the type of `x`. XLA flushes anything below it to zero."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def log1p(x: Array) -> Array:
+    # XLA's log1p loses two digits near -0.414, where the plain logarithm loses none.
+    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
+
+
+def log_exprel(x: Array) -> Array:
+    """log((exp(x) - 1) / x), with relative accuracy at 0 and no overflow."""
+    small = abs(x) < 1
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, abs(x))
+    # log(sinh(x/2) / (x/2)) = sum of B_2k x^2k / (2k (2k)!)
+    bernoulli = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
+    series = horner([b / (2 * k * math.factorial(2 * k)) for k, b in enumerate(bernoulli, 1)], near * near)
+    return jnp.where(small, near * (0.5 + near * series), jnp.maximum(x, 0) + jnp.log((1 - jnp.exp(-far)) / far))
+
+
+@jax.custom_jvp
+def sigmoid(x: Array) -> Array:
+    e = jnp.exp(-abs(x))
+    return jnp.where(x < 0, e, 1) / (1 + e)
+
+
+# The usual s (1 - s) has no digits left where s is near 1.
+sigmoid.defjvps(lambda dx, s, x: dx * (s * sigmoid(-x)))
+
+
+@jax.custom_jvp
+def log_sigmoid(x: Array) -> Array:
+    return jnp.minimum(x, 0) - jnp.log1p(jnp.exp(-abs(x)))
+
+
+log_sigmoid.defjvps(lambda dx, _, x: dx * sigmoid(-x))
+
+
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y) for positive finite arguments: no cancellation near 1, no overflow far from it."""
+    ratio = jax.lax.stop_gradient(x / y)
+    usable = (ratio > smallest(x)) & (ratio < 1 / smallest(x))
+    return jnp.log(jnp.where(usable, ratio, x)) - jnp.where(usable, 0, jnp.log(y))
+
+
+log_ratio = jax.custom_jvp(log_ratio)
+log_ratio.defjvps(
+    lambda dx, out, x, y: dx / x + jnp.zeros_like(out), lambda dy, out, x, y: jnp.zeros_like(out) - dy / y
+)
+
+
+def _mills_terms(a: Array) -> tuple[list[float], Array, Array]:
+    v = 1 / (a + MILLS_SHIFT)
+    w = jnp.where(a >= MILLS_LOWEST, 2 * (MILLS_SHIFT + MILLS_LOWEST) * v - 1, jnp.nan)
+    return _tables.load("mills")[a.dtype.name].tolist(), v, w
+
+
+@jax.custom_jvp
+def mills(a: Array) -> Array:
+    """The normal tail over the normal density, for a >= MILLS_LOWEST."""
+    coefficients, v, w = _mills_terms(a)
+    return v * horner(coefficients, w)
+
+
+def _mills_slope(a: Array, value: Array) -> Array:
+    # a M - 1 cancels for large a, where the asymptotic series takes over.
+    large = a > 30
+    q = jnp.where(large, a, 30) ** -2
+    return jnp.where(large, -q * horner([1, -3, 15, -105, 945, -10395], q), a * value - 1)
+
+
+mills.defjvps(lambda da, value, a: da * _mills_slope(a, value))
+
+
+def mills_difference(a: Array, half_gap: Array) -> Array:
+    """`mills(a - half_gap) - mills(a + half_gap)`, by a divided difference that does not cancel."""
+    coefficients, v1, w1 = _mills_terms(a - half_gap)
+    _, v2, w2 = _mills_terms(a + half_gap)
+    value, divided = jnp.zeros_like(w1), jnp.zeros_like(w1)
+    for c in coefficients[::-1]:
+        value, divided = value * w1 + c, divided * w2 + value
+    return 2 * half_gap * v1 * v2 * (value + 2 * (MILLS_SHIFT + MILLS_LOWEST) * v2 * divided)
+
+
+def normal_log_odds(z: Array) -> Array:
+    """log Phi(z) - log Phi(-z)."""
+    sign = jnp.where(z < 0, -1, 1).astype(z.dtype)
+    log_tail = jnp.log(mills(sign * z)) - z * z / 2 - LOG_SQRT_2PI
+    return sign * (log1p(-jnp.exp(log_tail)) - log_tail)

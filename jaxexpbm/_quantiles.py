@@ -1,0 +1,71 @@
+"""Quantiles and samples of `scale * A`."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxexpbm import _routes
+from jaxexpbm._inputs import Parameters, compiled, promote
+from jaxexpbm._numerics.odds import from_log_odds, logistic, logit
+
+
+@compiled
+def at_log_odds(log_odds: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
+    log_odds, t, nu, scale = promote(log_odds, t, nu, scale)
+    t, m, unit, _ = Parameters.of(t, nu, scale)
+    return from_log_odds(log_odds, _routes.quantile(log_odds, t, m), unit)
+
+
+@compiled
+def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
+    """The x with `cdf(x) = q`, differentiable in every argument.
+
+    Args:
+        q: A probability. 0 gives 0, 1 gives inf, and anything outside gives NaN.
+        t: The horizon, in (0, 100].
+        nu: The drift, with `|nu| t <= 200`.
+        scale: A positive factor.
+
+    Examples:
+        >>> print(f"{ppf(0.5, t=1.0):.4f}")
+        0
+    """
+    q, t, nu, scale = promote(q, t, nu, scale)
+    return at_log_odds(logit(q), t, nu, scale)
+
+
+@compiled
+def isf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
+    """The x with `sf(x) = q`. The arguments are those of `ppf`.
+
+    Examples:
+        >>> print(f"{isf(1e-20, t=0.01):.5f}")
+        0
+    """
+    q, t, nu, scale = promote(q, t, nu, scale)
+    return at_log_odds(-logit(q), t, nu, scale)
+
+
+def sample(
+    key: Array, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0, shape: int | Sequence[int] | None = None
+) -> Array:
+    """Exact draws of `scale * A`, by inversion, so that they are differentiable in the parameters.
+
+    Args:
+        key: A JAX random key.
+        t: The horizon, in (0, 100].
+        nu: The drift, with `|nu| t <= 200`.
+        scale: A positive factor.
+        shape: The shape of the result, to which the parameters must broadcast. By default, theirs.
+
+    Examples:
+        >>> import jax
+        >>> sample(jax.random.key(0), t=0.01, nu=[0.0, 5.0], shape=(3, 2)).shape
+        (3, 2)
+    """
+    t, nu, scale = promote(t, nu, scale)
+    return at_log_odds(
+        logistic(key, shape, jnp.broadcast_shapes(t.shape, nu.shape, scale.shape), t.dtype), t, nu, scale
+    )

@@ -1,0 +1,98 @@
+"""The rough shape of the law of u = log(A / t), in terms of t and m = nu t: where its mass and its cliff lie."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxexpbm._numerics import roots
+from jaxexpbm._numerics.polynomials import horner
+from jaxexpbm._numerics.special import LOG_SQRT_2PI, epsilon, log_exprel, normal_log_odds, smallest
+
+
+def centre(m: Array) -> Array:
+    """The limit of u as t -> 0. It lies in the body of the law for every t."""
+    return log_exprel(2 * m)
+
+
+def inverse_centre(u: Array) -> Array:
+    """The m whose centre is u."""
+    # The centre is convex, and below 2m for positive m and -log(-2m) for negative m.
+    lo, hi = jnp.minimum(u / 2, -jnp.exp(-u) / 2), jnp.maximum(u, 0) + 1
+    guess = jnp.where(u < -1, lo, u)
+    return roots.root(lambda m: centre(m) - u, guess, lo, hi, math.sqrt(epsilon(u)) * (1 - lo) / 4)
+
+
+def variance_rate(m: Array) -> Array:
+    """The limit of var(u) / t as t -> 0: 1 / |m| far left, 4/3 at 0, and 4 far right."""
+    small = abs(m) < 0.25
+    near, k = jnp.where(small, 2 * m, 0), jnp.where(small, 1, 2 * m)
+    series = horner([(2 ** (n + 2) - 2) / math.factorial(n + 3) for n in range(16)], -near)
+    e = jnp.exp(-abs(k))
+    closed = jnp.where(k > 0, 1 - (3 - e) * (1 - e) / (2 * k), e * e + (3 * e - 1) * (1 - e) / (2 * k))
+    return 4 * jnp.where(small, series * jnp.exp(-2 * log_exprel(-near)), closed / (1 - e) ** 2)
+
+
+def spread(t: Array, m: Array) -> Array:
+    """About the standard deviation of u."""
+    return jnp.sqrt(t) * jnp.sqrt(variance_rate(m))
+
+
+def cliff(t: Array) -> Array:
+    """The u at which z = 1 / (2x) is 1. The density carries a factor exp(-z)."""
+    return -jnp.log(2 * t)
+
+
+def far_edge(t: Array, m: Array) -> Array:
+    """The u below which -z dominates the log-density, and the density itself underflows.
+
+    There the kernels leave -z out. It depends on x alone, and would drown the derivatives in t and nu.
+    """
+    return -jnp.log(2 * jnp.maximum(-5.6 * math.log(smallest(t)) * t, 4 + 4 * abs(m)))
+
+
+def condition(t: Array, m: Array) -> Array:
+    """About the change in the log-density when u or m moves by one rounding error, over epsilon."""
+    return (1 + abs(m)) / jnp.sqrt(t)
+
+
+def is_normal(d: Array, t: Array) -> Array:
+    """Whether the normal limit is nearer to the truth than rounding lets a quadrature come."""
+    return (t < epsilon(t)) & (abs(d) < 100 * math.sqrt(epsilon(t)))
+
+
+class Outline(NamedTuple):
+    """What a quadrature or a root finder needs to know in advance of a law of u."""
+
+    t: Array
+    m: Array
+    middle: Array
+    sigma: Array
+    cliff: Array
+    tail_variance: Array  # of the normal law that the right tail comes to follow
+
+    @classmethod
+    def of_law(cls, t: Array, m: Array) -> "Outline":
+        return cls(t, m, centre(m), spread(t, m), cliff(t), 4 * t)
+
+    @classmethod
+    def of_bridge(cls, t: Array, b: Array) -> "Outline":
+        """Given the end point b. The variance tends to t (b coth b - 1) / b^2."""
+        small = abs(b) < 0.1
+        large = jnp.where(small, 1, b)
+        rate = jnp.where(
+            small, horner([1 / 3, -1 / 45, 2 / 945, -1 / 4725], b * b), (1 / jnp.tanh(large) - 1 / large) / large
+        )
+        return cls(t, b, centre(b), jnp.sqrt(t) * jnp.sqrt(rate), cliff(t) + 2 * jnp.logaddexp(b, 0), t)
+
+    def side(self, u: Array) -> Array:
+        """The direction, -1 or 1, of the tail that does not hold the middle."""
+        return jnp.where(u < self.middle, -1, 1).astype(u.dtype)
+
+    def log_density_or_limit(self, u: Array, log_density: Array) -> Array:
+        limit = -(((u - self.middle) / self.sigma) ** 2) / 2 - jnp.log(self.sigma) - LOG_SQRT_2PI
+        return jnp.where(is_normal(u - self.middle, self.t), limit, log_density)
+
+    def log_odds_or_limit(self, u: Array, log_odds: Array) -> Array:
+        return jnp.where(is_normal(u - self.middle, self.t), normal_log_odds((u - self.middle) / self.sigma), log_odds)

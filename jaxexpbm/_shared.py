@@ -1,0 +1,92 @@
+"""The law of u for one pair (t, m), through interpolants that many points then share.
+
+The density is sampled by quadrature. The tails integrate its interpolant, and the quantiles invert theirs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxexpbm import _mixture, _shape, _tails
+from jaxexpbm._numerics import roots
+from jaxexpbm._numerics.interpolant import CELLS, Grid
+from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._theta import Remainder
+
+
+def grid_in_u(t: Array, m: Array, *_: Array) -> Grid:
+    middle, sigma = _shape.centre(m), _shape.spread(t, m)
+    # In a wide law the finest cells belong at the cliff, wherever the body is.
+    at_cliff = (sigma > 1) & (middle - _shape.cliff(t) < 8 * sigma)
+    tolerance = epsilon(t) * ((1000 if t.dtype == jnp.float64 else 300) + 10 * _shape.condition(t, m))
+    # Cells narrower than rounding resolves nothing.
+    tolerance = jnp.where(t < epsilon(t), -jnp.inf, tolerance)
+    return Grid.around(jnp.where(at_cliff, _shape.cliff(t), middle), jnp.where(at_cliff, 2, 2 * sigma), tolerance)
+
+
+def grid_in_log_odds(t: Array, m: Array) -> Grid:
+    return Grid.around(jnp.zeros_like(t), jnp.full_like(t, 3), 300 * epsilon(t) * jnp.ones_like(t))
+
+
+def log_density(u: Array, t: Array, m: Array, *_: Array) -> Array:
+    return _mixture.log_density(u, t, m, Remainder.at(t))
+
+
+class Curve(NamedTuple):
+    """An interpolant in u, and the range in which it is trusted."""
+
+    grid: Grid
+    coefficients: Array
+    lo: Array
+    hi: Array
+
+    @classmethod
+    def through(cls, grid: Grid, samples: Array) -> "Curve":
+        coefficients, trusted = grid.fit(samples)
+        return cls(grid, coefficients, *grid.trusted_range(trusted))
+
+    def __call__(self, u: Array) -> Array:
+        return self.grid.evaluate(self.coefficients, u)
+
+
+def log_tail(
+    density: Curve,
+    u: Array,
+    outline: _shape.Outline,
+    side: Array,
+    log_weight: Callable[[Array], Array] = jnp.zeros_like,
+) -> Array:
+    """A weighted tail of an interpolated density; NaN unless the part beyond its trusted range is negligible."""
+    room = jnp.where((u > density.lo) & (u < density.hi), side * (jnp.where(side < 0, density.lo, density.hi) - u), 0)
+
+    def log_integrand(s: Array) -> Array:
+        return density(u + s) + log_weight(s)
+
+    tail = _tails.log_tail(log_integrand, u, outline, side, room)
+    beyond = log_integrand(side * room) + jnp.log(outline.sigma)
+    return jnp.where(beyond < tail + math.log(10 * epsilon(u)), tail, jnp.nan)
+
+
+def log_odds(u: Array, t: Array, m: Array, *_: Array) -> Array:
+    grid, outline = grid_in_u(t, m), _shape.Outline.of_law(t, m)
+    density = Curve.through(grid, log_density(grid.nodes, t, m))
+    side = outline.side(u)
+    return _tails.log_odds(log_tail(density, u, outline, side), side)
+
+
+def quantile(target: Array, t: Array, m: Array) -> Array:
+    """The u whose log-odds are `target`; NaN outside the trusted range."""
+    grid = grid_in_u(t, m)
+    samples = log_odds(grid.nodes, t, m)
+    odds = Curve.through(grid, samples)
+    target = jnp.where((target > odds(odds.lo)) & (target < odds(odds.hi)), target, jnp.nan)
+    # One node of each cell gives a coarse inverse to start from.
+    u, coarse = jax.lax.stop_gradient((grid.nodes[: CELLS.size], samples[: CELLS.size]))
+    below = (u < odds.lo) | ((u < odds.hi) & (coarse < target[:, None]))
+    guess = jnp.where(below, u, -jnp.inf).max(1)
+    tolerance = math.sqrt(epsilon(t)) * grid.unit / 10
+    return roots.root(lambda u: odds(u) - target, guess, odds.lo, odds.hi, tolerance, max_steps=30)

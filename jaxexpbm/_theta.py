@@ -1,0 +1,103 @@
+"""The Hartman-Watson function, and the exponent of Yor's joint density that it enters.
+
+With rho = r t = exp(y), and zeta the root of zeta / sinh(zeta) = rho (imaginary for y > 0),
+
+    log theta(r, t) = r - F(y) / t - log t + R(y, t),      F = zeta^2 / 2 - G + rho,      G = zeta coth zeta.
+
+F and the smooth remainder R come from the tables of `tools/theta.py`.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm import _tables
+from jaxexpbm._numerics.polynomials import chebyshev_to_monomial, horner, piecewise, take
+from jaxexpbm._tables.layout import THETA_T, THETA_Y
+
+# Every tabulated function of y is constant, to rounding, above this.
+_FLAT_FROM = 60.0
+
+
+@functools.cache
+def _table(name: str, dtype: np.dtype) -> np.ndarray:
+    """Monomial coefficients [degree, ...], with as many terms as the type can use."""
+    chebyshev = _tables.load("theta")[name]
+    if dtype != np.float64:
+        chebyshev = {"remainder_t": chebyshev[:8, :, :14], "remainder_y": chebyshev[:8, :14]}.get(name, chebyshev[:8])
+    return np.tensordot(chebyshev_to_monomial(len(chebyshev)), chebyshev, 1).astype(dtype)
+
+
+def _locate(y: Array) -> tuple[Array, Array]:
+    return THETA_Y.locate(jnp.minimum(y, _FLAT_FROM))
+
+
+def _positive(y: Array) -> Array:
+    """max(y, 0), with the derivative at 0 taken on the side of the cell that holds 0."""
+    return jnp.where(y < 0, 0, y)
+
+
+class Remainder(NamedTuple):
+    """R(y, t) at given values of t, as piecewise polynomials in y."""
+
+    coefficients: Array  # [degree, point and cell]
+
+    @classmethod
+    def at(cls, t: Array) -> "Remainder":
+        """For one-dimensional `t`. The table has low rank, so fixing t is one matrix product."""
+        cell, xi = THETA_T.locate(t)
+        rows = take(_table("remainder_t", t.dtype).swapaxes(0, 1), cell)
+        weights = horner(list(rows.swapaxes(0, 1)), xi[:, None])
+        table = jnp.einsum("nr,krc->knc", weights, _table("remainder_y", t.dtype), precision=lax.Precision.HIGHEST)
+        return cls(table.reshape(len(table), -1))
+
+    def __call__(self, y: Array) -> Array:
+        """The last axis of `y` runs over the values of t."""
+        cell, xi = _locate(y)
+        first = np.arange(0, self.coefficients.shape[1], THETA_Y.size, dtype=np.int32)
+        return piecewise(self.coefficients, first + cell, xi) - _positive(y) / 2
+
+
+def g_plus_rho(y: Array) -> Array:
+    """G + rho, which is positive and falls to 0."""
+    return piecewise(_table("slope", y.dtype), *_locate(y))
+
+
+def rate_excess(y: Array) -> Array:
+    """F - 2 (rho - 1) for y >= 0, and zeta^2 - y^2 for y < 0. Both vanish exactly at 0."""
+    return jnp.minimum(y, _FLAT_FROM) * piecewise(_table("rate", y.dtype), *_locate(y))
+
+
+class Saddle(NamedTuple):
+    """What the exponents need of y. For y >= 0, where zeta is imaginary, 0 stands in for it."""
+
+    zeta: Array
+    zeta_plus_y: Array
+    rest: Array  # F for y >= 0, else 0
+
+    @classmethod
+    def at(cls, y: Array) -> "Saddle":
+        """Not differentiable at y = 0."""
+        excess, real = rate_excess(y), y < 0
+        zeta = jnp.sqrt(jnp.where(real, y * y + excess, 0))
+        rest = jnp.where(real, 0, 2 * jnp.expm1(y) + excess)
+        return cls(zeta, jnp.where(real, excess / (zeta - y), y), rest)
+
+    def bridge_rate(self, b: Array, u: Array, b_plus_y: Array) -> Array:
+        """J = F + rho (cosh b - 1) - b^2 / 2 >= 0, with u = b - y.
+
+        The three terms are of size b^2 and J vanishes at |b| = zeta, so J is written in d = |b| - zeta.
+        Its rounding error is then of the order of epsilon |d|, which stays small after division by t.
+        """
+        negative = b < 0
+        d = jnp.where(negative, -u, b_plus_y) - self.zeta_plus_y
+        e = jnp.expm1(d)
+        lesser = jnp.exp(jnp.where(negative, b_plus_y, -u)) / 2
+        return self.rest + self.zeta * (e - d) - d * d / 2 + lesser * e * e
+
+    def rate_minus_rho(self, y: Array) -> Array:
+        """F - rho."""
+        return self.rest + self.zeta * (self.zeta / 2 - 1) - jnp.exp(y - self.zeta)

@@ -1,0 +1,142 @@
+"""The law of A given the end point `B_t + nu t = b`. It does not depend on nu.
+
+In SABR, with volatility `sigma_0 exp(alpha W_s - alpha^2 s / 2)`, the variance integrated over [0, T] is
+`(sigma_0 / alpha)^2 A`, with `t = alpha^2 T` and `b = log(sigma_T / sigma_0)`.
+
+Every function takes 0 < t <= 100 and |b| <= 1000, gives NaN elsewhere, and broadcasts.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxexpbm import _joint, _tails
+from jaxexpbm._inputs import compiled, nan_unless, promote, supported
+from jaxexpbm._numerics import quadrature
+from jaxexpbm._numerics.kernel import Kernel
+from jaxexpbm._numerics.odds import from_log_odds, logistic, logit
+from jaxexpbm._numerics.special import log_ratio, sigmoid, smallest
+from jaxexpbm._shape import Outline
+from jaxexpbm._theta import Remainder
+
+__all__ = ["cdf", "logpdf", "mean", "ppf", "sample", "sf"]
+
+_MAX_B = 1000.0
+
+
+def _checked(b: Array, t: Array) -> tuple[Array, Array]:
+    return nan_unless(abs(b) <= _MAX_B, b), nan_unless(supported(t), t)
+
+
+def _log_odds(u: Array, outline: Outline, remainder: Remainder) -> Array:
+    side = outline.side(u)
+    tail = _tails.log_tail(lambda s: _joint.log_conditional(u, outline.t, outline.m, remainder, s), u, outline, side)
+    return outline.log_odds_or_limit(u, _tails.log_odds(tail, side))
+
+
+def _invert(target: Array, b: Array, t: Array) -> Array:
+    outline, remainder = Outline.of_bridge(t, b), Remainder.at(t)
+    return _tails.invert(lambda u: _log_odds(u, outline, remainder), target, outline)
+
+
+def _log_mean(b: Array, t: Array) -> Array:
+    # Reversing time moves the larger end of the path to the start, where the march begins.
+    down = jnp.where(b > 0, -b, b)
+    width = quadrature.first_width(jnp.maximum(-2 * (down + t), 0), 0.5 / jnp.sqrt(t))
+    integral = quadrature.log_integral(lambda s: 2 * s * (down + t * (1 - s)), width, lambda s: 1 - s, t)
+    return integral + b - down
+
+
+_odds_kernel = Kernel(lambda u, b, t: _log_odds(u, Outline.of_bridge(t, b), Remainder.at(t)), 128)
+_quantile_kernel = Kernel(_invert, 128)
+_mean_kernel = Kernel(_log_mean, 128)
+
+
+@compiled
+def logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    """The log-density of A at x, given b.
+
+    Examples:
+        >>> print(f"{logpdf(1.0, b=0.0, t=1.0):.4f}")
+        0
+    """
+    x, b, t = promote(x, b, t)
+    b, t = _checked(b, t)
+    return _joint.conditional_logpdf(x, b, t, t, jnp.ones_like(t))
+
+
+def _probability(x: ArrayLike, b: ArrayLike, t: ArrayLike, sign: int) -> Array:
+    x, b, t = promote(x, b, t)
+    b, t = _checked(b, t)
+    # This far down the cliff the cdf underflows, as it does for x <= 0.
+    depth = jnp.log(16 * (1 + abs(b)) - 8 * jnp.log(smallest(t)) * t)
+    outside = (x < lax.stop_gradient(t * jnp.exp(2 * jnp.logaddexp(b, 0) - depth))) | (x <= 0) | (x == jnp.inf)
+    odds = _odds_kernel(jnp.where(outside, jnp.inf, log_ratio(jnp.where(outside, 1, x), t)), b, t)
+    return jnp.where(outside & ~jnp.isnan(odds), ((x == jnp.inf) == (sign > 0)).astype(x.dtype), sigmoid(sign * odds))
+
+
+@compiled
+def cdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    """`P(A <= x | b)`, with relative accuracy in the left tail.
+
+    Examples:
+        >>> print(f"{cdf(1.0, b=0.0, t=1.0):.4f}")
+        0
+    """
+    return _probability(x, b, t, 1)
+
+
+@compiled
+def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    """`P(A > x | b)`, with relative accuracy in the right tail.
+
+    Examples:
+        >>> print(f"{sf(100.0, b=0.0, t=1.0):.3e}")
+        0
+    """
+    return _probability(x, b, t, -1)
+
+
+@compiled
+def _quantile(log_odds: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    log_odds, b, t = promote(log_odds, b, t)
+    b, t = _checked(b, t)
+    return from_log_odds(log_odds, _quantile_kernel(log_odds, b, t), t)
+
+
+@compiled
+def ppf(q: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    """The x with `cdf(x, b, t) = q`. 0 gives 0, 1 gives inf, and anything outside gives NaN.
+
+    Examples:
+        >>> print(f"{ppf(0.5, b=0.0, t=1.0):.4f}")
+        0
+    """
+    q, b, t = promote(q, b, t)
+    return _quantile(logit(q), b, t)
+
+
+def sample(key: Array, b: ArrayLike, t: ArrayLike, shape: int | Sequence[int] | None = None) -> Array:
+    """Exact draws of A given b, differentiable in b and t. `shape` defaults to that of the parameters.
+
+    Examples:
+        >>> import jax
+        >>> sample(jax.random.key(0), b=[-0.1, 0.0, 0.1], t=0.04).shape
+        (3,)
+    """
+    b, t = promote(b, t)
+    return _quantile(logistic(key, shape, jnp.broadcast_shapes(b.shape, t.shape), t.dtype), b, t)
+
+
+@compiled
+def mean(b: ArrayLike, t: ArrayLike) -> Array:
+    """`E(A | b)`, which is t times the integral of `exp(2 b s + 2 t s (1 - s))` over s in [0, 1].
+
+    Examples:
+        >>> print(f"{mean(b=0.0, t=1.0):.4f}")
+        0
+    """
+    b, t = _checked(*promote(b, t))
+    return t * jnp.exp(_mean_kernel(b, t))

@@ -1,0 +1,112 @@
+"""The law as a SciPy random variable. Needs the `scipy` extra.
+
+`ExpFunctional(t=..., nu=...)` is a `ContinuousDistribution` from `scipy.stats.make_distribution`. Multiply it
+by a number to scale it. It computes in float64 whether or not JAX's 64-bit mode is on, and leaves that
+setting as it was.
+
+Examples:
+    >>> X = ExpFunctional(t=0.5, nu=-1.0)
+    >>> print(f"{X.mean():.12f} {X.cdf(X.median()):.12f}")
+    0.500000000000 0.500000000000
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxexpbm as eb
+from jaxexpbm._inputs import MAX_M, MAX_T
+from jaxexpbm._numerics.kernel import SHARED_FROM
+from jaxexpbm._quantiles import at_log_odds
+
+try:
+    from scipy.special import log_ndtr
+    from scipy.stats import make_distribution
+except ImportError as error:
+    raise ImportError("jaxexpbm.scipy needs SciPy 1.16 or later: install the extra jaxexpbm[scipy].") from error
+
+__all__ = ["ExpFunctional"]
+
+
+def _call(function: Callable[..., jax.Array], *args: Any) -> np.ndarray:
+    """Evaluate in blocks of a fixed size: SciPy calls with ever new shapes, and each would be compiled."""
+    arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in args))
+    first, *rest = (a.ravel() for a in arrays)
+    shared = first.size >= SHARED_FROM and all((a == a[0]).all() for a in rest)
+    block, result = 1 << 17 if shared else 128, np.empty(first.size)
+    # Nothing is differentiated or traced through SciPy, so a scope for 64-bit mode is safe here.
+    with jax.enable_x64(True):
+        for start in range(0, first.size, block):
+            n = min(block, first.size - start)
+            padded = [np.pad(a[start : start + n], (0, block - n), constant_values=np.nan) for a in (first, *rest)]
+            result[start : start + n] = np.asarray(
+                function(*((padded[0], *(a[0] for a in rest)) if shared else padded))
+            )[:n]
+    return result.reshape(arrays[0].shape)
+
+
+def _method(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
+    return lambda self, x, *, t, nu: _call(function, x, t, nu)
+
+
+def _quantile(log_odds: Any, t: Any, nu: Any) -> np.ndarray:
+    return _call(at_log_odds, log_odds, t, nu, 1.0)
+
+
+def _log_odds(log_p: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return log_p - np.log(-np.expm1(log_p))
+
+
+def _central_moment(order: int, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    t, nu = (a[..., None] for a in np.broadcast_arrays(t, nu))
+    mean, k = _call(eb.mean, t, nu), np.arange(order + 1)
+    terms = [math.comb(order, j) for j in k] * _call(eb.moment, k, t, nu) * (-mean) ** (order - k)
+    # The binomial sum cancels for a narrow law, whose quantiles are all the smoother in the normal score.
+    narrow = t * order**2 < 0.5
+    z, weights = np.polynomial.hermite_e.hermegauss(32)
+    deviations = _quantile(log_ndtr(z) - log_ndtr(-z), np.where(narrow, t, np.nan), nu) - mean
+    return np.where(narrow[..., 0], deviations**order @ weights / weights.sum(), terms.sum(-1))
+
+
+class _Definition:
+    __make_distribution_version__ = "1.16.0"
+
+    _t = {"endpoints": (0, MAX_T), "inclusive": (False, True), "typical": (0.01, 1)}  # noqa: RUF012
+    _nu = {
+        "endpoints": (lambda *, t, **_: -MAX_M / t, lambda *, t, **_: MAX_M / t),
+        "inclusive": (True, True),
+        "typical": (-2, 2),
+    }  # noqa: RUF012
+    parameters = ({"t": _t, "nu": _nu}, {"t": _t})
+    support = (0, np.inf)
+
+    def process_parameters(self, t: np.ndarray, nu: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        return {"t": t, "nu": np.zeros_like(t) if nu is None else nu}
+
+    pdf, logpdf = _method(eb.pdf), _method(eb.logpdf)
+    cdf, logcdf = _method(eb.cdf), _method(eb.logcdf)
+    ccdf, logccdf = _method(eb.sf), _method(eb.logsf)
+    icdf, iccdf = _method(eb.ppf), _method(eb.isf)
+
+    def ilogcdf(self, log_p: np.ndarray, *, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        return _quantile(_log_odds(log_p), t, nu)
+
+    def ilogccdf(self, log_p: np.ndarray, *, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        return _quantile(-_log_odds(log_p), t, nu)
+
+    def moment(self, order: int, kind: str = "raw", *, t: np.ndarray, nu: np.ndarray) -> np.ndarray | None:
+        if kind == "raw":
+            return _call(eb.mean, t, nu) if order == 1 else _call(eb.moment, order, t, nu)
+        if order < 2:
+            return None
+        central = _call(eb.var, t, nu) if order == 2 else _central_moment(int(order), t, nu)
+        return central if kind == "central" else central / _call(eb.var, t, nu) ** (order / 2)
+
+
+# SciPy shows the name of the defining class.
+_Definition.__name__ = "ExpFunctional"
+ExpFunctional = make_distribution(_Definition())

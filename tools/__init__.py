@@ -1,0 +1,1 @@
+"""Generators of the coefficient tables and of the figures in the manual."""
