@@ -21,7 +21,7 @@ class Truncation(NamedTuple):
 
 
 @functools.cache
-def _matrices(name: str, size: Truncation, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, list[float]]:
+def _matrices(name: str, size: Truncation, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """C with its columns scaled to 1, the error weights of each octave of rows, and the column scales."""
     matrix = _tables.load("series")[name][:, : size.columns]
     scales = abs(matrix).max(0)
@@ -31,7 +31,7 @@ def _matrices(name: str, size: Truncation, dtype: np.dtype) -> tuple[np.ndarray,
     weights = np.finfo(dtype).eps * (4 + np.arange(size.columns) / 2) + 8 * (
         np.arange(size.columns) >= size.columns - _LAST_COLUMNS
     )
-    return matrix.astype(dtype), (envelope * weights).astype(dtype), scales.tolist()
+    return matrix.astype(dtype), (envelope * weights).astype(dtype), scales
 
 
 def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> tuple[Array, Array]:
@@ -39,15 +39,20 @@ def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) ->
     matrix, error_weights, scales = _matrices(name, size, z.dtype)
     # The Hermite terms carry the column scales, which alone would underflow float32.
     a, b = alpha / (4 * t), 1 / (4 * t)
-    h = [jnp.full_like(a, scales[0]), a * scales[1]]
-    for m in range(1, size.columns - 1):
-        h.append(a * h[m] * (scales[m + 1] / scales[m]) - b * h[m - 1] * (m * scales[m + 1] / scales[m - 1]))
-    hermite = jnp.stack(h)
+
+    def next_term(state: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        before, h = state
+        return (h, a * h * factors[0] - b * before * factors[1]), h
+
+    up = np.append(scales[1:], 0)
+    factors = np.stack([up / scales, np.arange(size.columns) * up / np.roll(scales, 1)], axis=1).astype(z.dtype)
+    _, hermite = lax.scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), factors)
     rows = jnp.matmul(matrix, hermite, precision=lax.Precision.HIGHEST)
     row_errors = jnp.matmul(error_weights, abs(lax.stop_gradient(hermite)), precision=lax.Precision.HIGHEST)
     # Until the terms have begun to fall, the last ones say nothing of those left out.
     falling = row_errors[-1] < 0.01 * abs(hermite).max(0)
 
+    rows, row_errors = jnp.unstack(rows), jnp.unstack(row_errors)
     total, error = rows[-1], row_errors[-1]
     for n in range(size.rows - 2, -1, -1):
         total = rows[n] + total * z * (1 / (n + 1))

@@ -40,7 +40,7 @@ def _exact_quantile(target: Array, t: Array, m: Array) -> Array:
 
 
 # Arguments (u, t, m, edge); below the edge the result leaves out -z.
-log_density = Kernel(_exact.log_density, 32, _quick_log_density, _shared.grid_in_u, _shared.log_density, floor=3)
-log_odds = Kernel(_exact.log_odds, 4, _quick_log_odds, _shared.grid_in_u, _shared.log_odds, floor=3)
+log_density = Kernel(_exact.log_density, 32, _quick_log_density, _shared.grid_for_density, _shared.log_density, floor=3)
+log_odds = Kernel(_exact.log_odds, 4, _quick_log_odds, _shared.grid_for_tails, _shared.log_odds, floor=3)
 # Arguments (log-odds, t, m).
-quantile = Kernel(_exact_quantile, 4, _quick_quantile, _shared.grid_in_log_odds, _shared.quantile)
+quantile = Kernel(_exact_quantile, 4, _quick_quantile, _shared.grid_for_quantiles, _shared.quantile)

@@ -18,18 +18,28 @@ from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._theta import Remainder
 
 
-def grid_in_u(t: Array, m: Array, *_: Array) -> Grid:
+def grid_for_density(t: Array, m: Array, *_: Array) -> Grid:
     middle, sigma = _shape.centre(m), _shape.spread(t, m)
     # In a wide law the finest cells belong at the cliff, wherever the body is.
-    at_cliff = (sigma > 1) & (middle - _shape.cliff(t) < 8 * sigma)
-    tolerance = epsilon(t) * ((1000 if t.dtype == jnp.float64 else 300) + 10 * _shape.condition(t, m))
-    # Cells narrower than rounding resolves nothing.
+    at_cliff = (sigma > 1) & (middle - _shape.cliff(t) < 10 * sigma)
+    tolerance = epsilon(t) * ((400 if t.dtype == jnp.float64 else 50) + 3 * _shape.condition(t, m))
+    # Cells narrower than rounding resolve nothing.
     tolerance = jnp.where(t < epsilon(t), -jnp.inf, tolerance)
-    return Grid.around(jnp.where(at_cliff, _shape.cliff(t), middle), jnp.where(at_cliff, 2, 2 * sigma), tolerance)
+    return Grid.around(
+        jnp.where(at_cliff, _shape.cliff(t), middle),
+        jnp.where(at_cliff, jnp.maximum(2, sigma / 5), 1.5 * sigma),
+        tolerance,
+    )
 
 
-def grid_in_log_odds(t: Array, m: Array) -> Grid:
-    return Grid.around(jnp.zeros_like(t), jnp.full_like(t, 3), 300 * epsilon(t) * jnp.ones_like(t))
+def grid_for_tails(t: Array, m: Array, *_: Array) -> Grid:
+    return grid_for_density(t, m).refined()
+
+
+def grid_for_quantiles(t: Array, m: Array) -> Grid:
+    return Grid.around(
+        jnp.zeros_like(t), jnp.full_like(t, 1.25), jnp.full_like(t, 3e-13 if t.dtype == jnp.float64 else 1e-5)
+    ).refined()
 
 
 def log_density(u: Array, t: Array, m: Array, *_: Array) -> Array:
@@ -46,8 +56,8 @@ class Curve(NamedTuple):
 
     @classmethod
     def through(cls, grid: Grid, samples: Array) -> "Curve":
-        coefficients, trusted = grid.fit(samples)
-        return cls(grid, coefficients, *grid.trusted_range(trusted))
+        chebyshev, trusted = grid.expand(samples)
+        return cls(grid, grid.monomials(chebyshev), *grid.trusted_range(trusted))
 
     def __call__(self, u: Array) -> Array:
         return self.grid.evaluate(self.coefficients, u)
@@ -72,7 +82,7 @@ def log_tail(
 
 
 def log_odds(u: Array, t: Array, m: Array, *_: Array) -> Array:
-    grid, outline = grid_in_u(t, m), _shape.Outline.of_law(t, m)
+    grid, outline = grid_for_tails(t, m), _shape.Outline.of_law(t, m)
     density = Curve.through(grid, log_density(grid.nodes, t, m))
     side = outline.side(u)
     return _tails.log_odds(log_tail(density, u, outline, side), side)
@@ -80,7 +90,7 @@ def log_odds(u: Array, t: Array, m: Array, *_: Array) -> Array:
 
 def quantile(target: Array, t: Array, m: Array) -> Array:
     """The u whose log-odds are `target`; NaN outside the trusted range."""
-    grid = grid_in_u(t, m)
+    grid = grid_for_tails(t, m)
     samples = log_odds(grid.nodes, t, m)
     odds = Curve.through(grid, samples)
     target = jnp.where((target > odds(odds.lo)) & (target < odds(odds.hi)), target, jnp.nan)

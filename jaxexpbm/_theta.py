@@ -27,7 +27,7 @@ def _table(name: str, dtype: np.dtype) -> np.ndarray:
     """Monomial coefficients [degree, ...], with as many terms as the type can use."""
     chebyshev = _tables.load("theta")[name]
     if dtype != np.float64:
-        chebyshev = {"remainder_t": chebyshev[:8, :, :14], "remainder_y": chebyshev[:8, :14]}.get(name, chebyshev[:8])
+        chebyshev = chebyshev[{"remainder_t": np.s_[:8, :, :14], "remainder_y": np.s_[:8, :14]}.get(name, np.s_[:8])]
     return np.tensordot(chebyshev_to_monomial(len(chebyshev)), chebyshev, 1).astype(dtype)
 
 

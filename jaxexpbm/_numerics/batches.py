@@ -3,9 +3,12 @@
 Arguments are one-dimensional, of the batch's length or of length 1. Results are lists of arrays.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._numerics.polynomials import take
@@ -13,12 +16,17 @@ from jaxexpbm._numerics.sharding import vary_together, while_loop
 
 Batched = Callable[..., list[Array]]
 
-_BLOCK = 128
+_COLUMNS = 1 << 15
+
+
+def _for_device(chunk: int) -> int:
+    """Chunks are sized for a CPU's cache. An accelerator needs far more points to a step."""
+    return chunk if jax.default_backend() == "cpu" else 128 * chunk
 
 
 def in_chunks(function: Batched, args: Sequence[Array], outputs: int, chunk: int) -> list[Array]:
     """`function(*args)`, evaluated `chunk` points at a time."""
-    n = max(a.size for a in args)
+    n, chunk = max(a.size for a in args), _for_device(chunk)
     if n <= chunk:
         return function(*args)
 
@@ -32,23 +40,36 @@ def in_chunks(function: Batched, args: Sequence[Array], outputs: int, chunk: int
     return lax.fori_loop(0, -(-n // chunk), step, results)
 
 
-def fill_in(function: Batched, args: Sequence[Array], results: list[Array], wanted: Array, chunk: int) -> list[Array]:
-    """Replace `results` by `function(*args)` where `wanted`, at a cost that follows the number wanted."""
-    n = wanted.size
-    chunk, block = min(chunk, n), min(_BLOCK, n)
-    # Counting by blocks finds the k-th wanted point with one cheap pass over the batch.
-    blocks = jnp.pad(wanted, (0, -n % block)).reshape(-1, block)
+def fill_gaps(function: Batched, args: Sequence[Array], results: list[Array], chunk: int) -> list[Array]:
+    """Replace the results by `function(*args)` where the first is NaN and no argument is.
 
-    def run(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
-        first, ends, results = state
-        rank = jnp.minimum(first + jnp.arange(chunk, dtype=jnp.int32), ends[-1] - 1)
-        row = jnp.searchsorted(ends, rank, side="right", method="scan").astype(jnp.int32)
-        seen = jnp.cumsum(take(blocks, row), axis=1, dtype=jnp.int32)
-        within = rank - take(ends, row) + seen[:, -1]
-        index = row * block + (seen <= within[:, None]).sum(1, dtype=jnp.int32)
+    The cost follows the number of such gaps.
+    """
+    n = results[0].size
+    # The points are dealt into columns, so that finding the next gaps reads only a count for each column.
+    rows = -(-n // _COLUMNS) | 1
+    columns = -(-n // rows)
+    chunk = min(_for_device(chunk), columns)
+
+    def fill_some(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        counts, gaps, results = state
+        left, column = lax.top_k(counts, chunk)
+        column = jnp.where(left > 0, column, column[0])
+        index = column
+        if rows > 1:
+            candidates = np.arange(rows, dtype=np.int32) * columns + column[:, None]
+            index = jnp.where(take(gaps, candidates), candidates, 0).max(1)
+            gaps = gaps.at[index].set(False, mode="promise_in_bounds")
         part = function(*(a if a.size == 1 else take(a, index) for a in args))
         results = [r.at[index].set(p, mode="promise_in_bounds") for r, p in zip(results, part, strict=True)]
-        return first + chunk, ends, results
+        return counts.at[column].add(-1, mode="promise_in_bounds"), gaps, results
 
-    ends = jnp.cumsum(blocks.sum(1, dtype=jnp.int32))
-    return while_loop(lambda state: state[0] < state[1][-1], run, (jnp.int32(0), ends, results))[2]
+    def fill_all(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        pending, results = state
+        gaps = functools.reduce(jnp.logical_and, [~jnp.isnan(a) for a in args], jnp.isnan(results[0]) & pending)
+        gaps = jnp.pad(gaps, (0, rows * columns - n))
+        counts = gaps.reshape(rows, columns).sum(0, dtype=jnp.float32)
+        return ~pending, while_loop(lambda state: state[0].max() > 0, fill_some, (counts, gaps, results))[2]
+
+    # A sum is the cheapest test for a NaN. The loop runs at most once and, unlike `cond`, copies nothing.
+    return while_loop(lambda state: state[0], fill_all, (jnp.isnan(results[0].sum()), results))[1]

@@ -9,7 +9,11 @@ from jax import Array, lax
 from jaxexpbm._numerics import polynomials
 from jaxexpbm._numerics.special import epsilon
 
-CELLS = polynomials.Cells(unit=1.0, bits=3, octaves_left=4, octaves_right=7)
+CELLS = polynomials.Cells(unit=1.0, bits=3, octaves_left=5, octaves_right=7)
+
+
+def _apply(matrix: np.ndarray, x: Array) -> Array:
+    return jnp.matmul(matrix.astype(x.dtype), x, precision=lax.Precision.HIGHEST)
 
 
 class Grid(NamedTuple):
@@ -25,6 +29,14 @@ class Grid(NamedTuple):
         """A grid with as many terms as suit the type."""
         return cls(*lax.stop_gradient((centre, unit, tolerance)), 10 if centre.dtype == jnp.float64 else 6)
 
+    def refined(self) -> "Grid":
+        """For a function that is less smooth than a log-density."""
+        return self._replace(terms=self.terms + 4)
+
+    @property
+    def relative_tolerance(self) -> float:
+        return (400 if self.centre.dtype == jnp.float64 else 50) * epsilon(self.centre)
+
     @property
     def nodes(self) -> Array:
         """The points to sample at, flat."""
@@ -35,21 +47,20 @@ class Grid(NamedTuple):
     def edges(self) -> Array:
         return self.centre + self.unit * CELLS.edges.astype(self.centre.dtype)
 
-    def fit(self, samples: Array) -> tuple[Array, Array]:
-        """Monomial coefficients [..., degree, cell] from samples [..., node], and which cells to trust."""
+    def expand(self, samples: Array) -> tuple[Array, Array]:
+        """Chebyshev coefficients [..., degree, cell] from samples [..., node], and which cells to trust."""
         values = samples.reshape(*samples.shape[:-1], self.terms, CELLS.size)
-
-        def apply(matrix: np.ndarray, x: Array) -> Array:
-            return jnp.matmul(matrix.astype(x.dtype), x, precision=lax.Precision.HIGHEST)
-
-        # Two products, as their merged matrix is ill-conditioned; the offset keeps a large constant out of both.
+        # The offset keeps the rounding error of a large constant out of the higher coefficients.
         offset = values[..., :1, :]
-        chebyshev = apply(polynomials.chebyshev_transform(self.terms), values - offset)
-        coefficients = apply(polynomials.chebyshev_to_monomial(self.terms), chebyshev)
-        allowed = self.tolerance + 100 * epsilon(values) * abs(values).min(-2)
-        return coefficients.at[..., :1, :].add(offset), abs(chebyshev[..., -1, :]) + abs(
-            chebyshev[..., -2, :]
-        ) / 20 <= allowed
+        chebyshev = _apply(polynomials.chebyshev_transform(self.terms), values - offset)
+        # The coefficients fall by a factor of 20 or more; two are read, as one alone may vanish.
+        neglected = (abs(chebyshev[..., -1, :]) + abs(chebyshev[..., -2, :]) / 20) / 10
+        trusted = neglected <= self.tolerance + self.relative_tolerance * abs(values).min(-2)
+        return chebyshev + offset * (np.arange(self.terms) == 0)[:, None], trusted
+
+    def monomials(self, chebyshev: Array) -> Array:
+        """What `evaluate` takes. Merged with the product in `expand`, this would be ill-conditioned."""
+        return _apply(polynomials.chebyshev_to_monomial(self.terms), chebyshev)
 
     def evaluate(self, coefficients: Array, v: Array) -> Array:
         """NaN beyond the cells."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxexpbm._numerics.batches import Batched, fill_in, in_chunks
+from jaxexpbm._numerics.batches import Batched, fill_gaps, in_chunks
 from jaxexpbm._numerics.interpolant import Grid
 from jaxexpbm._numerics.sharding import on_each_shard
 
@@ -76,17 +76,18 @@ def _with_derivatives(function: Function, orders: Orders) -> Callable[..., Array
 
 
 def _listed(function: Function, orders: Orders) -> Batched:
-    return lambda *args: list(_with_derivatives(function, orders)(*args))
+    return lambda *args: list(jnp.unstack(_with_derivatives(function, orders)(*args)))
 
 
 def _interpolate(kernel: Kernel, orders: Orders, v: Array, *parameters: Array) -> list[Array]:
     assert kernel.grid is not None and kernel.on_grid is not None
     grid = kernel.grid(*parameters)
-    coefficients, trusted = grid.fit(_with_derivatives(kernel.on_grid, orders)(grid.nodes, *parameters))
-    trusted = trusted[0] & jnp.isfinite(coefficients).all((0, 1))
+    chebyshev, trusted = grid.expand(_with_derivatives(kernel.on_grid, orders)(grid.nodes, *parameters))
+    trusted = trusted[0] & jnp.isfinite(chebyshev).all((0, 1))
     if kernel.floor is not None:
         trusted &= grid.edges[:-1] > (v, *parameters)[kernel.floor]
-    return [grid.evaluate(c, v) for c in jnp.where(trusted, coefficients, jnp.nan)]
+    # The matrix product comes last: XLA would redo any elementwise step after it for every point.
+    return [grid.evaluate(c, v) for c in jnp.unstack(grid.monomials(jnp.where(trusted, chebyshev, jnp.nan)))]
 
 
 def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
@@ -95,18 +96,18 @@ def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
     if n == 0:
         return [jnp.zeros(shape, args[0].dtype)] * outputs
     v, *parameters = flat = [jnp.broadcast_to(args[0], shape).ravel(), *(a.ravel() for a in args[1:])]
-    invalid = functools.reduce(jnp.logical_or, map(jnp.isnan, parameters), jnp.isnan(v))
-    skipped, blank = invalid | jnp.isinf(v), jnp.where(invalid, jnp.nan, jnp.zeros_like(v))
+    # 0, or NaN for an invalid parameter.
+    blank = functools.reduce(jnp.add, [jnp.where(jnp.isnan(p), p, 0) for p in parameters])
     exact = _listed(kernel.exact, orders)
     if kernel.grid is not None and n >= SHARED_FROM and all(p.size == 1 for p in parameters):
         results = _interpolate(kernel, orders, *flat)
     elif kernel.quick is not None:
         results = in_chunks(_listed(kernel.quick, orders), flat, outputs, 256)
     else:
-        results = in_chunks(exact, [jnp.where(skipped, jnp.nan, v), *parameters], outputs, kernel.chunk)
-    results = [jnp.where(skipped, blank, r) for r in results]
+        results = in_chunks(exact, [jnp.where(jnp.isinf(v), jnp.nan, v) + blank, *parameters], outputs, kernel.chunk)
+    results = [jnp.where(jnp.isinf(v), blank, r) for r in results]
     if kernel.quick is not None:
-        results = fill_in(exact, flat, results, jnp.isnan(results[0]) & ~invalid, kernel.chunk)
+        results = fill_gaps(exact, flat, results, kernel.chunk)
     return [r.reshape(shape) for r in results]
 
 

@@ -1,6 +1,7 @@
 """Elementary and normal-law functions, in forms that keep their digits and their derivatives."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,14 +56,14 @@ def log_sigmoid(x: Array) -> Array:
 log_sigmoid.defjvps(lambda dx, _, x: dx * sigmoid(-x))
 
 
+@jax.custom_jvp
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) for positive finite arguments: no cancellation near 1, no overflow far from it."""
-    ratio = jax.lax.stop_gradient(x / y)
+    ratio = x / y
     usable = (ratio > smallest(x)) & (ratio < 1 / smallest(x))
     return jnp.log(jnp.where(usable, ratio, x)) - jnp.where(usable, 0, jnp.log(y))
 
 
-log_ratio = jax.custom_jvp(log_ratio)
 log_ratio.defjvps(
     lambda dx, out, x, y: dx / x + jnp.zeros_like(out), lambda dy, out, x, y: jnp.zeros_like(out) - dy / y
 )
@@ -91,6 +92,7 @@ def _mills_slope(a: Array, value: Array) -> Array:
 mills.defjvps(lambda da, value, a: da * _mills_slope(a, value))
 
 
+@jax.custom_jvp
 def mills_difference(a: Array, half_gap: Array) -> Array:
     """`mills(a - half_gap) - mills(a + half_gap)`, by a divided difference that does not cancel."""
     coefficients, v1, w1 = _mills_terms(a - half_gap)
@@ -99,6 +101,14 @@ def mills_difference(a: Array, half_gap: Array) -> Array:
     for c in coefficients[::-1]:
         value, divided = value * w1 + c, divided * w2 + value
     return 2 * half_gap * v1 * v2 * (value + 2 * (MILLS_SHIFT + MILLS_LOWEST) * v2 * divided)
+
+
+@mills_difference.defjvp
+def _(args: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, half_gap), (da, d_gap) = args, tangents
+    value, upper = mills_difference(a, half_gap), mills(a + half_gap)
+    in_a = a * value - half_gap * (value + 2 * upper)
+    return value, in_a * da - (in_a + 2 * _mills_slope(a + half_gap, upper)) * d_gap
 
 
 def normal_log_odds(z: Array) -> Array:

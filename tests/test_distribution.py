@@ -1,0 +1,40 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxexpbm as eb
+from tests.helpers import call, gradient
+
+
+@pytest.mark.parametrize(
+    "name", ["pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf", "moment", "laplace", "mean", "var"]
+)
+def test_methods_are_the_functions(name):
+    args = () if name in ("mean", "var") else (np.ones((4, 1)),)
+    method = jax.make_jaxpr(lambda law: getattr(law, name)(*args))(eb.ExpFunctional([0.1, 0.2], 2.0, 3.0))
+    function = jax.make_jaxpr(lambda *law: getattr(eb, name)(*args, *law))(np.array([0.1, 0.2]), 2.0, 3.0)
+    assert method.out_avals[0].shape == (4, 2)[1 - len(args) :]
+    assert method.eqns[-1].params["jaxpr"] is function.eqns[-1].params["jaxpr"]
+
+
+def test_from_gbm_crosses_jit_vmap_and_grad():
+    mu = np.array([-0.1, 0.05, 0.3])
+    laws = jax.jit(jax.vmap(lambda mu: eb.ExpFunctional.from_gbm(100, mu, 0.2, 2)))(mu)
+    assert laws.batch_shape == (3,)
+    assert_allclose(jax.vmap(eb.ExpFunctional.mean)(laws), 100 * np.expm1(2 * mu) / (2 * mu), rtol=1e-14)
+    assert_allclose(jax.grad(eb.ExpFunctional.mean)(eb.ExpFunctional(0.5, -1.0)).scale, 0.5)
+    assert np.isnan(eb.ExpFunctional.from_gbm([1, -1, 1], 0, [-0.2, 0.2, 0.2], [1, 1, -1]).mean()).all()
+
+
+def test_gradient_of_a_sample_mean():
+    slope = jax.grad(lambda law: law.sample(jax.random.key(0), 4000).mean())(eb.ExpFunctional(0.05, 2.0))
+    assert_allclose([slope.t, slope.nu, slope.scale], call(gradient(eb.mean), 0.05, 2.0, 1.0), rtol=0.03)
+
+
+def test_sample_shapes():
+    law, key = eb.ExpFunctional([0.1, 0.2], [[0.0], [1.0], [2.0]]), jax.random.key(0)
+    assert jax.eval_shape(law.sample, key).shape == (3, 2)
+    assert jax.eval_shape(lambda key: law.sample(key, (0, 3, 2)), key).shape == (0, 3, 2)
+    with pytest.raises(ValueError, match="does not broadcast"):
+        law.sample(key, 5)
