@@ -20,9 +20,8 @@ from jaxexpbm._tables.layout import ATLAS_GRID, ATLAS_QUANTUM, ATLAS_T, ATLAS_TE
 
 
 class _Atlas(NamedTuple):
-    index: np.ndarray  # the patch of each box of the grid, or -1
-    middles: np.ndarray  # [variable, patch]
-    scales: np.ndarray  # [variable, patch]: one over the half-width
+    patches: np.ndarray  # the patch of each box of the grid, or -1
+    frames: np.ndarray  # [patch + 1]: three middles and three inverse half-widths; NaN for no patch
     coefficients: np.ndarray  # [patch, power of d, pair of powers of m and t]
 
 
@@ -35,10 +34,9 @@ def _atlas(name: str, dtype: np.dtype) -> _Atlas:
     chebyshev = table["coefficients"].transpose(2, 0, 1)[:, :n, kept] * ATLAS_QUANTUM
     in_d, in_m, in_t = (chebyshev_to_monomial(terms, centred=True) for terms in shape)
     monomial = in_d @ chebyshev @ (in_m[np.ix_(j, j)] * in_t[np.ix_(k, k)]).T
-    lo, hi = table["boxes"].T
-    return _Atlas(
-        table["index"].ravel(), *(np.ascontiguousarray(a, dtype) for a in ((lo + hi) / 2, 2 / (hi - lo), monomial))
-    )
+    lo, hi = table["boxes"].transpose(2, 0, 1)
+    frames = np.pad(np.hstack([(lo + hi) / 2, 2 / (hi - lo)]), ((1, 0), (0, 0)), constant_values=np.nan)
+    return _Atlas(table["index"].ravel(), frames.astype(dtype), np.ascontiguousarray(monomial, dtype))
 
 
 def _falling(powers: np.ndarray, order: int) -> np.ndarray:
@@ -53,46 +51,52 @@ def _powers(x: Array, exponents: np.ndarray) -> Array:
     return result
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _partial(name: str, order: tuple[int, int, int], d: Array, m: Array, tau: Array) -> Array:
-    """A partial derivative of the tabulated function."""
-    atlas, point = _atlas(name, d.dtype), jnp.broadcast_arrays(d, m, tau)
-    box, outside = jnp.int32(0), jnp.asarray(False)
-    for cells, v in zip(ATLAS_GRID, point, strict=True):
-        cell, xi = cells.locate(v)
-        box, outside = box * cells.size + cell, outside | jnp.isnan(xi)
-    patch = take(atlas.index, box).astype(jnp.int32)
-    factor = jnp.where(outside | (patch < 0), jnp.nan, jnp.ones_like(d))
-    patch = jnp.maximum(patch, 0)
-    local = []
-    for v, middles, scales, count in zip(point, atlas.middles, atlas.scales, order, strict=True):
-        local.append((v - take(middles, patch)) * take(scales, patch))
-        factor *= take(scales, patch) ** count
-
-    n, j, k = atlas_terms(*ATLAS_TERMS[d.dtype.name])
-    basis = _powers(local[1], j - order[1]) * _powers(local[2], k - order[2])
-    basis *= (_falling(j, order[1]) * _falling(k, order[2])).astype(d.dtype)
-    in_d = jnp.einsum("nij,nj->ni", take(atlas.coefficients, patch), basis, precision=lax.Precision.HIGHEST)
-    falling = _falling(np.arange(n), order[0]).tolist()
-    return factor * horner([in_d[:, i] * falling[i] for i in range(order[0], n)], local[0])
+@functools.partial(jax.jit, static_argnums=0)
+def _in_d(order: tuple[int, int], coefficients: Array, m: Array, tau: Array) -> Array:
+    """The coefficients of the powers of d."""
+    _, j, k = atlas_terms(*ATLAS_TERMS[m.dtype.name])
+    basis = _powers(m, j - order[0]) * _powers(tau, k - order[1])
+    basis *= (_falling(j, order[0]) * _falling(k, order[1])).astype(m.dtype)
+    return jnp.einsum("nij,nj->ni", coefficients, basis, precision=lax.Precision.HIGHEST)
 
 
-def _partial_jvp(name: str, order: tuple[int, int, int], point: Any, tangents: Any) -> tuple[Array, Array]:
-    # Each partial derivative is one more polynomial of the same gathered coefficients, however many
-    # directions are asked for; the compiler merges the repeated parts.
+@functools.partial(jax.jit, static_argnums=0)
+def _along_d(order: int, in_d: Array, d: Array) -> Array:
+    weighted = in_d * _falling(np.arange(in_d.shape[1]), order).astype(d.dtype)
+    return horner(jnp.unstack(weighted, axis=1)[order:], d)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _partial(order: tuple[int, int, int], coefficients: Array, d: Array, m: Array, tau: Array) -> Array:
+    """A partial derivative of each point's polynomial, in its local coordinates."""
+    return _along_d(order[0], _in_d(order[1:], coefficients, m, tau), d)
+
+
+def _partial_jvp(order: tuple[int, int, int], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Each partial derivative is one more polynomial of the same coefficients, however many directions are
+    # asked for; the compiler merges the repeated parts.
     i, j, k = order
     raised = ((i + 1, j, k), (i, j + 1, k), (i, j, k + 1))
     terms = [
-        _partial(name, higher, *point) * tangent
-        for higher, tangent in zip(raised, tangents, strict=True)
+        _partial(higher, *primals) * tangent
+        for higher, tangent in zip(raised, tangents[1:], strict=True)
         if not isinstance(tangent, SymbolicZero)
     ]
-    return _partial(name, order, *point), functools.reduce(jnp.add, terms)
+    return _partial(order, *primals), functools.reduce(jnp.add, terms)
 
 
 _partial.defjvp(_partial_jvp, symbolic_zeros=True)
 
 
-def evaluate(name: str, d: Array, m: Array, t: Array, order_in_d: int = 0) -> Array:
-    """A tabulated function, or a derivative of it in d, for one-dimensional arguments."""
-    return _partial(name, (order_in_d, 0, 0), d, m, jnp.log1p(t / ATLAS_T))
+def evaluate(name: str, d: Array, m: Array, t: Array) -> tuple[Array, Array]:
+    """A tabulated function and its derivative in d, for one-dimensional arguments."""
+    atlas, point = _atlas(name, d.dtype), (d, m, jnp.log1p(t * (1 / ATLAS_T)))
+    box, outside = jnp.int32(0), jnp.asarray(False)
+    for cells, v in zip(ATLAS_GRID, lax.stop_gradient(point), strict=True):
+        cell, xi = cells.locate(v)
+        box, outside = box * cells.size + cell, outside | jnp.isnan(xi)
+    patch = jnp.where(outside, -1, take(atlas.patches, box).astype(jnp.int32)) + 1
+    frame = jnp.unstack(take(atlas.frames, patch), axis=1)
+    local = [(v - middle) * scale for v, middle, scale in zip(point, frame[:3], frame[3:], strict=True)]
+    coefficients = take(atlas.coefficients, jnp.maximum(patch - 1, 0))
+    return _partial((0, 0, 0), coefficients, *local), _partial((1, 0, 0), coefficients, *local) * frame[3]

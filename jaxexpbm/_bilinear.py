@@ -46,13 +46,13 @@ def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) ->
 
     up = np.append(scales[1:], 0)
     factors = np.stack([up / scales, np.arange(size.columns) * up / np.roll(scales, 1)], axis=1).astype(z.dtype)
-    _, hermite = lax.scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), factors)
-    rows = jnp.matmul(matrix, hermite, precision=lax.Precision.HIGHEST)
-    row_errors = jnp.matmul(error_weights, abs(lax.stop_gradient(hermite)), precision=lax.Precision.HIGHEST)
+    _, hermite = lax.scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), jnp.asarray(factors))
+    rows = jnp.unstack(jnp.matmul(matrix, hermite, precision=lax.Precision.HIGHEST))
+    sizes = abs(lax.stop_gradient(hermite))
+    row_errors = jnp.unstack(jnp.matmul(error_weights, sizes, precision=lax.Precision.HIGHEST))
     # Until the terms have begun to fall, the last ones say nothing of those left out.
-    falling = row_errors[-1] < 0.01 * abs(hermite).max(0)
+    falling = sizes[-_LAST_COLUMNS:].max(0) < 0.01 * sizes.max(0)
 
-    rows, row_errors = jnp.unstack(rows), jnp.unstack(row_errors)
     total, error = rows[-1], row_errors[-1]
     for n in range(size.rows - 2, -1, -1):
         total = rows[n] + total * z * (1 / (n + 1))

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxexpbm._compile import is_traced
 from jaxexpbm._inputs import positive
 
 Rule = tuple[Callable[[Any], Any], str]
@@ -15,10 +15,6 @@ Rule = tuple[Callable[[Any], Any], str]
 POSITIVE: Rule = (positive, "positive and finite")
 NON_NEGATIVE: Rule = (lambda v: (v >= 0) & (v < np.inf), "finite and not negative")
 FINITE: Rule = (lambda v: abs(v) < np.inf, "finite")
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def check_lengths(columns: dict[str, Any]) -> None:

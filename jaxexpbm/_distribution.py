@@ -24,7 +24,7 @@ class ExpFunctional:
     Examples:
         >>> law = ExpFunctional.from_gbm(spot=100.0, mu=0.05, sigma=0.3, horizon=1.0)
         >>> print(f"{law.mean():.2f} {law.ppf(0.05):.2f}")
-        0
+        102.54 76.34
     """
 
     t: ArrayLike

@@ -12,7 +12,7 @@ from jaxexpbm._theta import Remainder
 
 
 def log_density(u: Array, t: Array, m: Array, edge: Array) -> Array:
-    return Outline.of_law(t, m).log_density_or_limit(u, _mixture.log_density(u, t, m, Remainder.at(t), u < edge))
+    return Outline.of_law(t, m).log_density_or_limit(u, t, m, _mixture.log_density(u, t, m, Remainder.at(t), u < edge))
 
 
 def log_odds(u: Array, t: Array, m: Array, edge: Array | None) -> Array:
@@ -26,7 +26,7 @@ def log_odds(u: Array, t: Array, m: Array, edge: Array | None) -> Array:
 
     tail = _tails.log_tail(log_integrand, u, outline, side)
     odds = _tails.log_odds(tail, side)
-    return outline.log_odds_or_limit(u, odds if far is None else jnp.where(far, tail, odds))
+    return outline.log_odds_or_limit(u, t, m, odds if far is None else jnp.where(far, tail, odds))
 
 
 def log_option(u: Array, t: Array, m: Array, side: Array) -> Array:

@@ -12,8 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm import _checks, _joint, _law, _shape
-from jaxexpbm._inputs import MAX_M, MAX_T, Parameters, as_array, promote
+from jaxexpbm._compile import BLOCK, is_plain
+from jaxexpbm._inputs import MAX_M, MAX_T, Parameters, as_array, common_dtype, promote
 from jaxexpbm._likelihood import FitResult, Sample, maximise
+from jaxexpbm._numerics.kernel import SHARED_FROM
 from jaxexpbm._numerics.special import epsilon, log_ratio
 
 _RULES = {
@@ -28,27 +30,34 @@ def _columns(**given: Any) -> dict[str, Any]:
     columns = {name: as_array(value) for name, value in given.items() if value is not None}
     _checks.check_lengths(columns)
     _checks.check_values(columns, _RULES)
-    return columns
+    n = max(map(np.size, columns.values()))
+    if not is_plain(columns) or n >= SHARED_FROM // 2:
+        return columns
+    # Small data sets are padded, with weight 0, to a few sizes, so that most new ones need no compilation.
+    padding, dtype = BLOCK * 4 ** math.ceil(math.log2(max(n / BLOCK, 1)) / 2) - n, common_dtype(*columns.values())
+    weights = np.pad(np.broadcast_to(columns.pop("weights", 1), n).astype(dtype), (0, padding))
+    padded = {name: np.pad(v, (0, padding), "edge") if np.ndim(v) else v for name, v in columns.items()}
+    return {"weights": weights, **{name: np.asarray(v, dtype) for name, v in padded.items()}}
 
 
 def _promoted(columns: dict[str, Any], axis_name: Hashable | None) -> tuple[dict[str, Array], Sample, Array]:
     columns = dict(zip(columns, promote(*columns.values()), strict=True))
     valid = _checks.all_valid(columns, _RULES)
-    weights = columns.pop("weights", 1) * jnp.ones_like(sum(columns.values(), 0 * next(iter(columns.values()))))
+    weights = columns.pop("weights", 1) * jnp.ones_like(functools.reduce(jnp.add, columns.values()))
     return columns, Sample(weights, axis_name), valid
 
 
 def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: Array | None) -> Array:
     """The t on a grid at which the small-t law best matches the mean and the variance of log x."""
-    t = np.geomspace(1e-14, MAX_T / 2, 400).astype(location.dtype)
+    t = jnp.asarray(np.geomspace(1e-14, MAX_T / 2, 400), location.dtype)
     if nu is not None:
         m = nu * t
     else:
-        m = 0 * t if log_scale is None else _shape.inverse_centre(location - log_scale - np.log(t))
-    miss = 0 if log_scale is None else location - log_scale - np.log(t) - _shape.centre(m)
+        m = 0 * t if log_scale is None else _shape.inverse_centre(location - log_scale - jnp.log(t))
+    miss = 0 if log_scale is None else location - log_scale - jnp.log(t) - _shape.centre(m)
     # The last term prefers a moderate drift: far out, every t gives the same inverse gamma law.
     cost = miss**2 / variance + jnp.log(t * _shape.variance_rate(m) / variance) ** 2 + abs(m) / 500
-    return jnp.asarray(t)[jnp.argmin(jnp.where(abs(m) < 0.9 * MAX_M, cost, jnp.inf))]
+    return t[jnp.argmin(jnp.where(abs(m) < 0.9 * MAX_M, cost, jnp.inf))]
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -175,6 +184,6 @@ def fit_gbm(
     Examples:
         >>> result = fit_gbm(100.0, [104.0, 93.0, 101.0, 110.0, 98.0], horizon=0.25)
         >>> print(f"{result.params['sigma']:.2f} +- {result.stderr['sigma']:.2f}")
-        0
+        0.19 +- 0.06
     """
     return _fit_gbm(_columns(start=start, average=average, horizon=horizon, end=end), axis_name)

@@ -1,9 +1,6 @@
 """From users' arguments to arrays of one floating type, with NaN standing for an unsupported parameter."""
 
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,48 +9,38 @@ from jax import Array
 
 from jaxexpbm._numerics.special import epsilon
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
 MAX_T = 100.0
 MAX_M = 200.0
 
 
 def as_array(value: Any) -> Any:
     """An array or a Python number, from a list, a pandas Series or anything else that NumPy reads."""
-    if isinstance(value, (Array, np.ndarray, np.generic, bool, float)):
+    if isinstance(value, (Array, bool, float)):
         return value
     if isinstance(value, int):
         return float(value)
     if isinstance(value, (list, tuple)) and any(isinstance(v, Array) for v in jax.tree.leaves(value)):
         return jnp.asarray(value)
     array = np.asarray(value)
-    return array if array.dtype.kind in "fc" else array.astype(float)
+    # With 64-bit mode off, JAX would wrap a large integer around.
+    overflows = array.dtype.kind in "iu" and array.dtype.itemsize > 4 and jnp.result_type(int).itemsize == 4
+    return array if array.dtype.kind in "fciub" and not overflows else array.astype(float)
+
+
+def common_dtype(*arrays: Any) -> np.dtype:
+    """float32 or float64. Python numbers and integers do not set the type."""
+    types = [jax.typeof(a) for a in arrays]
+    if any(jnp.issubdtype(t.dtype, jnp.complexfloating) for t in types):
+        raise TypeError("jaxexpbm takes real arguments, but one is complex.")
+    sizes = [t.dtype.itemsize for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
+    return np.dtype(np.float32) if sizes and max(sizes) < 8 else jnp.result_type(float)
 
 
 def promote(*values: Any) -> list[Array]:
-    """Arrays of one rank and one type, float32 or float64. Python numbers and integers do not set the type."""
-    arrays = [jnp.asarray(as_array(v)) for v in values]
-    if any(jnp.iscomplexobj(a) for a in arrays):
-        raise TypeError("jaxexpbm takes real arguments, but one is complex.")
-    sizes = [a.dtype.itemsize for a in arrays if jnp.issubdtype(a.dtype, jnp.floating) and not a.weak_type]
-    dtype = jnp.float32 if sizes and max(sizes) < 8 else jnp.result_type(float)
-    rank = max(a.ndim for a in arrays)
-    return [jax.lax.expand_dims(a.astype(dtype), range(rank - a.ndim)) for a in arrays]
-
-
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Jit a function of arrays, and let it take lists and Series too."""
-    jitted, signature = jax.jit(function), inspect.signature(function)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        # Filling in the defaults gives every spelling of a call the same compiled program.
-        bound = signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        return jitted(**{name: as_array(value) for name, value in bound.arguments.items()})
-
-    return call
+    """Arrays of one rank and one floating type."""
+    arrays = [as_array(v) for v in values]
+    dtype, rank = common_dtype(*arrays), max(map(np.ndim, arrays))
+    return [jax.lax.expand_dims(jnp.asarray(a).astype(dtype), range(rank - np.ndim(a))) for a in arrays]
 
 
 def nan_unless(valid: Array, value: Array) -> Array:
@@ -68,7 +55,7 @@ def positive(value: Array) -> Array:
 
 def supported(t: Array, m: Array | float = 0.0) -> Array:
     # The margin admits nu = 200 / t, whose product with t may round up.
-    return (t > 0) & (t <= MAX_T) & (abs(m) <= MAX_M * (1 + 4 * epsilon(t)))
+    return (t > 0) & (t <= MAX_T) & (jnp.abs(m) <= MAX_M * (1 + 4 * epsilon(t)))
 
 
 class Parameters(NamedTuple):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._inputs import Parameters, compiled, nan_unless, positive, promote, supported
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import Parameters, nan_unless, positive, promote, supported
 from jaxexpbm._numerics.kernel import Kernel
 from jaxexpbm._numerics.special import LOG_SQRT_2PI, log_ratio
 from jaxexpbm._shape import Outline
@@ -38,7 +39,7 @@ def _log_conditional(u: Array, t: Array, b: Array, far: Array) -> Array:
     y, remainder = b - u, Remainder.at(t)
     rate = jnp.where(y < 0, (y * y + rate_excess(y)) / 2 - g_plus_rho(y), rate_excess(y) - 2)
     without_r = remainder(y) + (b * b / 2 - rate) / t - jnp.log(t) / 2 + LOG_SQRT_2PI
-    whole = Outline.of_bridge(t, b).log_density_or_limit(u, log_conditional(u, t, b, remainder))
+    whole = Outline.of_bridge(t, b).log_density_or_limit(u, t, b, log_conditional(u, t, b, remainder))
     return jnp.where(far > 0, without_r, whole)
 
 
@@ -81,7 +82,7 @@ def joint_logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0) 
 
     Examples:
         >>> print(f"{joint_logpdf(1.0, b=0.0, t=1.0):.4f}")
-        0
+        -1.3024
     """
     x, b, t, nu = promote(x, b, t, nu)
     return log_joint(x, b, Parameters.of(t, nu, jnp.ones_like(t)))
@@ -97,7 +98,7 @@ def log_hartman_watson(r: ArrayLike, t: ArrayLike) -> Array:
 
     Examples:
         >>> print(f"{log_hartman_watson(0.5, t=0.1):.4f}")
-        0
+        -89.0606
     """
     r, t = promote(r, t)
     t, end = nan_unless(supported(t), t), (r == 0) | (r == jnp.inf)

@@ -7,16 +7,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm import _routes, _shape
-from jaxexpbm._inputs import Parameters, compiled, positive, promote
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import Parameters, positive, promote
 from jaxexpbm._numerics.kernel import Kernel
 from jaxexpbm._numerics.special import log_ratio, log_sigmoid, sigmoid
 
 
 class _Evaluation(NamedTuple):
-    """A kernel's value at x, in pieces that are finite, with finite derivatives, for every x."""
+    """A kernel's value at x, in pieces whose derivatives are finite for every x."""
 
     value: Array  # 0 outside the support; NaN for a bad argument
-    log_x: Array
+    log_x: Array  # inf outside the support
     z: Array  # what `value` lacks in the far left tail, else 0
     inside: Array
     high: Array  # x is infinite
@@ -25,15 +26,15 @@ class _Evaluation(NamedTuple):
 def _evaluate(kernel: Kernel, x: Array, law: Parameters, *, far: bool) -> _Evaluation:
     """Without `far`, the far left tail counts as outside the support: there only logarithms are representable."""
     t, m, unit, scale = law
-    edge = lax.stop_gradient(_shape.far_edge(t, m))
+    edge = _shape.far_edge(t, m)
     outside = (x <= 0) | (x == jnp.inf)
     if not far:
         outside |= x < lax.stop_gradient(unit * jnp.exp(edge))
-    u = log_ratio(jnp.where(outside, 1, x), unit)
-    value = kernel(jnp.where(outside & positive(unit), jnp.inf, u), t, m, edge if far else jnp.full_like(t, -jnp.inf))
+    u = jnp.where(outside & positive(unit), jnp.inf, log_ratio(jnp.where(outside, 1, x), unit))
+    value = kernel(u, t, m, edge if far else jnp.full(t.shape, -jnp.inf, t.dtype))
     z = jnp.zeros_like(u)
     if far:
-        beyond = (u < edge) & ~outside
+        beyond = u < edge
         z = jnp.where(beyond, scale / 2, 0) / jnp.where(beyond, x, 1)
     return _Evaluation(value, u + jnp.log(unit), z, ~outside | jnp.isnan(value), x == jnp.inf)
 
@@ -63,7 +64,7 @@ def logpdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
 
     Examples:
         >>> print(f"{logpdf(0.011, t=0.01, nu=2.0):.4f}")
-        5.4814
+        5.5340
     """
     return log_density(*_arguments(x, t, nu, scale))
 
@@ -90,7 +91,7 @@ def cdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
 
     Examples:
         >>> print(f"{cdf(1.0, t=1.0):.4f}")
-        0.4085
+        0.4333
     """
     return _probability(_evaluate(_routes.log_odds, *_arguments(x, t, nu, scale), far=False), 1)
 
@@ -101,7 +102,7 @@ def sf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) 
 
     Examples:
         >>> print(f"{sf(1e6, t=1.0):.3e}")
-        0
+        2.201e-16
     """
     return _probability(_evaluate(_routes.log_odds, *_arguments(x, t, nu, scale), far=False), -1)
 
@@ -112,7 +113,7 @@ def logcdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
 
     Examples:
         >>> print(f"{logcdf(0.001, t=1.0):.2f}")
-        0
+        -505.90
     """
     at = _evaluate(_routes.log_odds, *_arguments(x, t, nu, scale), far=True)
     value = jnp.where(at.z > 0, at.value - at.z, log_sigmoid(at.value))
@@ -125,7 +126,7 @@ def logsf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.
 
     Examples:
         >>> print(f"{logsf(1e50, t=1.0):.1f}")
-        0
+        -1793.0
     """
     at = _evaluate(_routes.log_odds, *_arguments(x, t, nu, scale), far=False)
     return jnp.where(at.inside, log_sigmoid(-at.value), jnp.where(at.high, -jnp.inf, 0))

@@ -1,6 +1,7 @@
 """Moments of `scale * A`, and its Laplace transform."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxexpbm import _mixture, _shape
-from jaxexpbm._inputs import Parameters, compiled, nan_unless, promote
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import Parameters, nan_unless, promote
 from jaxexpbm._numerics import quadrature, roots
 from jaxexpbm._numerics.divided import log_exp_divided_difference
 from jaxexpbm._numerics.kernel import Kernel
@@ -142,7 +144,10 @@ def moment(k: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     k, t, nu, scale = promote(k, t, nu, scale)
     t, m, unit, _ = Parameters.of(t, nu, scale)
     k = nan_unless(jnp.isfinite(k), k)
-    return jnp.exp(_expectation(k, jnp.zeros_like(t), t, m) + k * jnp.log(unit))
+    # A moment is at least that of the geometric average. Some that overflow lie beyond the tables.
+    overflows = (k > 0) & (k * (m + 2 * k * t / 3 + jnp.log(unit)) > math.log(jnp.finfo(k.dtype).max))
+    log_moment = _expectation(jnp.where(overflows, jnp.inf, k), jnp.zeros_like(t), t, m) + k * jnp.log(unit)
+    return jnp.exp(jnp.where(overflows, jnp.inf, log_moment))
 
 
 @compiled
@@ -151,7 +156,7 @@ def laplace(p: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 
 
     Examples:
         >>> print(f"{laplace(1.0, t=1.0):.4f}")
-        0
+        0.3278
     """
     p, t, nu, scale = promote(p, t, nu, scale)
     t, m, unit, _ = Parameters.of(t, nu, scale)

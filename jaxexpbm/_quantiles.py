@@ -7,18 +7,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm import _routes
-from jaxexpbm._inputs import Parameters, compiled, promote
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import Parameters, promote
 from jaxexpbm._numerics.odds import from_log_odds, logistic, logit
 
 
 @compiled
 def at_log_odds(log_odds: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
+    """The quantile whose log-odds, log cdf - log sf, are given."""
     log_odds, t, nu, scale = promote(log_odds, t, nu, scale)
     t, m, unit, _ = Parameters.of(t, nu, scale)
     return from_log_odds(log_odds, _routes.quantile(log_odds, t, m), unit)
 
 
-@compiled
 def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The x with `cdf(x) = q`, differentiable in every argument.
 
@@ -30,19 +31,18 @@ def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
 
     Examples:
         >>> print(f"{ppf(0.5, t=1.0):.4f}")
-        0
+        1.2117
     """
     q, t, nu, scale = promote(q, t, nu, scale)
     return at_log_odds(logit(q), t, nu, scale)
 
 
-@compiled
 def isf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The x with `sf(x) = q`. The arguments are those of `ppf`.
 
     Examples:
         >>> print(f"{isf(1e-20, t=0.01):.5f}")
-        0
+        0.03262
     """
     q, t, nu, scale = promote(q, t, nu, scale)
     return at_log_odds(-logit(q), t, nu, scale)

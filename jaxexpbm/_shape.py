@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.polynomials import horner
-from jaxexpbm._numerics.special import LOG_SQRT_2PI, epsilon, log_exprel, normal_log_odds, smallest
+from jaxexpbm._numerics.special import LOG_SQRT_2PI, epsilon, log_exprel, log_exprel_slope, normal_log_odds, smallest
 
 
 def centre(m: Array) -> Array:
@@ -49,6 +49,7 @@ def far_edge(t: Array, m: Array) -> Array:
 
     There the kernels leave -z out. It depends on x alone, and would drown the derivatives in t and nu.
     """
+    t, m = lax.stop_gradient((t, m))
     return -jnp.log(2 * jnp.maximum(-5.6 * math.log(smallest(t)) * t, 4 + 4 * abs(m)))
 
 
@@ -63,7 +64,7 @@ def is_normal(d: Array, t: Array) -> Array:
 
 
 class Outline(NamedTuple):
-    """What a quadrature or a root finder needs to know in advance of a law of u."""
+    """What a quadrature or a root finder needs to know in advance of a law of u. It has no derivative."""
 
     t: Array
     m: Array
@@ -74,11 +75,13 @@ class Outline(NamedTuple):
 
     @classmethod
     def of_law(cls, t: Array, m: Array) -> "Outline":
+        t, m = lax.stop_gradient((t, m))
         return cls(t, m, centre(m), spread(t, m), cliff(t), 4 * t)
 
     @classmethod
     def of_bridge(cls, t: Array, b: Array) -> "Outline":
         """Given the end point b. The variance tends to t (b coth b - 1) / b^2."""
+        t, b = lax.stop_gradient((t, b))
         small = abs(b) < 0.1
         large = jnp.where(small, 1, b)
         rate = jnp.where(
@@ -90,9 +93,16 @@ class Outline(NamedTuple):
         """The direction, -1 or 1, of the tail that does not hold the middle."""
         return jnp.where(u < self.middle, -1, 1).astype(u.dtype)
 
-    def log_density_or_limit(self, u: Array, log_density: Array) -> Array:
-        limit = -(((u - self.middle) / self.sigma) ** 2) / 2 - jnp.log(self.sigma) - LOG_SQRT_2PI
-        return jnp.where(is_normal(u - self.middle, self.t), limit, log_density)
+    def _score(self, u: Array, t: Array, m: Array) -> tuple[Array, Array]:
+        """The normal limit's z, and sigma over its true width. Derivatives of relative size sqrt(t) are left out."""
+        slope = 2 * log_exprel_slope(2 * self.m)
+        narrowing = lax.rsqrt(t * (1 / self.t))
+        return (u - self.middle - slope * (m - self.m)) * narrowing * (1 / self.sigma), narrowing
 
-    def log_odds_or_limit(self, u: Array, log_odds: Array) -> Array:
-        return jnp.where(is_normal(u - self.middle, self.t), normal_log_odds((u - self.middle) / self.sigma), log_odds)
+    def log_density_or_limit(self, u: Array, t: Array, m: Array, log_density: Array) -> Array:
+        z, narrowing = self._score(u, t, m)
+        limit = jnp.log(narrowing) - z * z / 2 - jnp.log(self.sigma) - LOG_SQRT_2PI
+        return jnp.where(is_normal(u - self.middle, t), limit, log_density)
+
+    def log_odds_or_limit(self, u: Array, t: Array, m: Array, log_odds: Array) -> Array:
+        return jnp.where(is_normal(u - self.middle, t), normal_log_odds(self._score(u, t, m)[0]), log_odds)

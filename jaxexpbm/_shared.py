@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,15 +17,15 @@ from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._theta import Remainder
 
 
-def grid_for_density(t: Array, m: Array, *_: Array) -> Grid:
-    middle, sigma = _shape.centre(m), _shape.spread(t, m)
+def grid_for_density(t: Array, m: Array, *unused: Array) -> Grid:
+    t, m, middle, sigma, cliff, _ = _shape.Outline.of_law(t, m)
     # In a wide law the finest cells belong at the cliff, wherever the body is.
-    at_cliff = (sigma > 1) & (middle - _shape.cliff(t) < 10 * sigma)
+    at_cliff = (sigma > 1) & (middle - cliff < 10 * sigma)
     tolerance = epsilon(t) * ((400 if t.dtype == jnp.float64 else 50) + 3 * _shape.condition(t, m))
     # Cells narrower than rounding resolve nothing.
     tolerance = jnp.where(t < epsilon(t), -jnp.inf, tolerance)
     return Grid.around(
-        jnp.where(at_cliff, _shape.cliff(t), middle),
+        jnp.where(at_cliff, cliff, middle),
         jnp.where(at_cliff, jnp.maximum(2, sigma / 5), 1.5 * sigma),
         tolerance,
     )
@@ -36,13 +35,13 @@ def grid_for_tails(t: Array, m: Array, *_: Array) -> Grid:
     return grid_for_density(t, m).refined()
 
 
-def grid_for_quantiles(t: Array, m: Array) -> Grid:
+def grid_for_quantiles(t: Array, *_: Array) -> Grid:
     return Grid.around(
         jnp.zeros_like(t), jnp.full_like(t, 1.25), jnp.full_like(t, 3e-13 if t.dtype == jnp.float64 else 1e-5)
     ).refined()
 
 
-def log_density(u: Array, t: Array, m: Array, *_: Array) -> Array:
+def log_density(u: Array, t: Array, m: Array) -> Array:
     return _mixture.log_density(u, t, m, Remainder.at(t))
 
 
@@ -60,7 +59,7 @@ class Curve(NamedTuple):
         return cls(grid, grid.monomials(chebyshev), *grid.trusted_range(trusted))
 
     def __call__(self, u: Array) -> Array:
-        return self.grid.evaluate(self.coefficients, u)
+        return self.grid.evaluate(self.coefficients, u)[0]
 
 
 def log_tail(
@@ -88,15 +87,15 @@ def log_odds(u: Array, t: Array, m: Array, *_: Array) -> Array:
     return _tails.log_odds(log_tail(density, u, outline, side), side)
 
 
-def quantile(target: Array, t: Array, m: Array) -> Array:
+def quantile(target: Array, t: Array, m: Array, *_: Array) -> Array:
     """The u whose log-odds are `target`; NaN outside the trusted range."""
     grid = grid_for_tails(t, m)
     samples = log_odds(grid.nodes, t, m)
     odds = Curve.through(grid, samples)
     target = jnp.where((target > odds(odds.lo)) & (target < odds(odds.hi)), target, jnp.nan)
     # One node of each cell gives a coarse inverse to start from.
-    u, coarse = jax.lax.stop_gradient((grid.nodes[: CELLS.size], samples[: CELLS.size]))
+    u, coarse = grid.nodes[: CELLS.size], samples[: CELLS.size]
     below = (u < odds.lo) | ((u < odds.hi) & (coarse < target[:, None]))
     guess = jnp.where(below, u, -jnp.inf).max(1)
     tolerance = math.sqrt(epsilon(t)) * grid.unit / 10
-    return roots.root(lambda u: odds(u) - target, guess, odds.lo, odds.hi, tolerance, max_steps=30)
+    return roots.search(lambda u: odds(u) - target, guess, odds.lo, odds.hi, tolerance, max_steps=30)

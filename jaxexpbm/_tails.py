@@ -19,7 +19,7 @@ def log_tail(
 
     `log_integrand` takes the signed offset from u.
     """
-    u, room, (t, m, middle, sigma, cliff, tail_variance) = lax.stop_gradient((u, room, outline))
+    (u, room), (t, m, middle, sigma, cliff, tail_variance) = lax.stop_gradient((u, room)), outline
     distance = jnp.maximum(side * (u - middle), 0)
     # Both tails start as a normal one. The left then falls off the cliff, and the right flattens.
     left = jnp.maximum(distance / sigma**2, jnp.exp(cliff - u) * -jnp.expm1(-distance))
@@ -44,8 +44,8 @@ def log_payoff(s: Array) -> Array:
 
 
 def invert(log_odds: Callable[[Array], Array], target: Array, outline: Outline, max_steps: int = 100) -> Array:
-    """The u at which `log_odds(u) = target`."""
-    size, (t, m, middle, sigma, cliff, _) = lax.stop_gradient((abs(target), outline))
+    """The u at which `log_odds(u) = target`. Not differentiable."""
+    size, (t, m, middle, sigma, cliff, _) = abs(target), outline
     # u lies within 2 max |B| of its middle; on the left the cliff cuts the law off sooner.
     reach = 2 * jnp.sqrt(t) * (jnp.sqrt(2 * size + 2) + 1) + 64 * epsilon(t) * abs(middle)
     lo = jnp.maximum(middle - reach, cliff - jnp.log(8 * (1 + abs(m)) / t + 2 * size + 20))
@@ -55,4 +55,6 @@ def invert(log_odds: Callable[[Array], Array], target: Array, outline: Outline, 
     guess = jnp.where(step < 0, jnp.maximum(middle + step, jnp.minimum(on_cliff, middle)), middle + step)
     tolerance = math.sqrt(epsilon(t)) * jnp.minimum(sigma, 1) + 16 * epsilon(t) * abs(m)
     tolerance += jnp.where(t < epsilon(t), 0, 16 * epsilon(t))
-    return roots.root(lambda u: rough_score(log_odds(u)) - score, guess, lo, middle + reach, tolerance, max_steps)
+    return roots.search(
+        lambda u: rough_score(log_odds(u)) - score, guess, lo, middle + reach, tolerance, max_steps=max_steps
+    )

@@ -8,18 +8,21 @@ F and the smooth remainder R come from the tables of `tools/theta.py`.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxexpbm import _tables
-from jaxexpbm._numerics.polynomials import chebyshev_to_monomial, horner, piecewise, take
+from jaxexpbm._numerics.polynomials import chebyshev_to_monomial, differentiate, piecewise
 from jaxexpbm._tables.layout import THETA_T, THETA_Y
 
 # Every tabulated function of y is constant, to rounding, above this.
 _FLAT_FROM = 60.0
+_HIGHEST_ORDER = 4
 
 
 @functools.cache
@@ -40,25 +43,54 @@ def _positive(y: Array) -> Array:
     return jnp.where(y < 0, 0, y)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _remainder_table(order: int, t: Array) -> Array:
+    """A derivative of R in t, as coefficients [degree, point and cell]. The low rank makes it one product."""
+    cell, xi = THETA_T.locate(t)
+    in_t = np.polynomial.polynomial.polyder(_table("remainder_t", t.dtype), order)
+    in_t = (in_t * np.diff(THETA_T.edges)[:, None] ** -float(order)).astype(t.dtype)
+    weights = piecewise(in_t, cell, xi[:, None])
+    table = jnp.einsum("nr,krc->knc", weights, _table("remainder_y", t.dtype), precision=lax.Precision.HIGHEST)
+    return table.reshape(len(table), -1)
+
+
+@jax.custom_jvp
+def _remainder(tables: tuple[Array, ...], t: Array, cell: Array, xi: Array) -> Array:
+    return piecewise(tables[0], cell, xi)
+
+
+def _remainder_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (tables, t, cell, xi), (_, dt, _, d_xi) = primals, tangents
+    terms = []
+    if not isinstance(dt, SymbolicZero):
+        if len(tables) == 1:
+            raise NotImplementedError(f"jaxexpbm has derivatives in t up to order {_HIGHEST_ORDER}.")
+        terms.append(_remainder(tables[1:], t, cell, xi) * dt)
+    if not isinstance(d_xi, SymbolicZero):
+        terms.append(_remainder(tuple(map(differentiate, tables)), t, cell, xi) * d_xi)
+    return _remainder(*primals), functools.reduce(jnp.add, terms)
+
+
+_remainder.defjvp(_remainder_jvp, symbolic_zeros=True)
+
+
 class Remainder(NamedTuple):
     """R(y, t) at given values of t, as piecewise polynomials in y."""
 
-    coefficients: Array  # [degree, point and cell]
+    t: Array
+    # R and its derivatives in t, prepared outside the loops over y. The compiler drops those not used.
+    tables: tuple[Array, ...]
 
     @classmethod
     def at(cls, t: Array) -> "Remainder":
-        """For one-dimensional `t`. The table has low rank, so fixing t is one matrix product."""
-        cell, xi = THETA_T.locate(t)
-        rows = take(_table("remainder_t", t.dtype).swapaxes(0, 1), cell)
-        weights = horner(list(rows.swapaxes(0, 1)), xi[:, None])
-        table = jnp.einsum("nr,krc->knc", weights, _table("remainder_y", t.dtype), precision=lax.Precision.HIGHEST)
-        return cls(table.reshape(len(table), -1))
+        """For one-dimensional `t`."""
+        return cls(t, tuple(_remainder_table(k, lax.stop_gradient(t)) for k in range(_HIGHEST_ORDER + 1)))
 
     def __call__(self, y: Array) -> Array:
         """The last axis of `y` runs over the values of t."""
         cell, xi = _locate(y)
-        first = np.arange(0, self.coefficients.shape[1], THETA_Y.size, dtype=np.int32)
-        return piecewise(self.coefficients, first + cell, xi) - _positive(y) / 2
+        first = np.arange(self.t.size, dtype=np.int32) * THETA_Y.size
+        return _remainder(self.tables, self.t, first + cell, xi) - _positive(y) / 2
 
 
 def g_plus_rho(y: Array) -> Array:

@@ -13,9 +13,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm import _joint, _tails
-from jaxexpbm._inputs import compiled, nan_unless, promote, supported
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import nan_unless, promote, supported
 from jaxexpbm._numerics import quadrature
-from jaxexpbm._numerics.kernel import Kernel
+from jaxexpbm._numerics.kernel import Kernel, inverse
 from jaxexpbm._numerics.odds import from_log_odds, logistic, logit
 from jaxexpbm._numerics.special import log_ratio, sigmoid, smallest
 from jaxexpbm._shape import Outline
@@ -30,15 +31,16 @@ def _checked(b: Array, t: Array) -> tuple[Array, Array]:
     return nan_unless(abs(b) <= _MAX_B, b), nan_unless(supported(t), t)
 
 
-def _log_odds(u: Array, outline: Outline, remainder: Remainder) -> Array:
+def _log_odds(u: Array, b: Array, t: Array, remainder: Remainder) -> Array:
+    outline = Outline.of_bridge(t, b)
     side = outline.side(u)
-    tail = _tails.log_tail(lambda s: _joint.log_conditional(u, outline.t, outline.m, remainder, s), u, outline, side)
-    return outline.log_odds_or_limit(u, _tails.log_odds(tail, side))
+    tail = _tails.log_tail(lambda s: _joint.log_conditional(u, t, b, remainder, s), u, outline, side)
+    return outline.log_odds_or_limit(u, t, b, _tails.log_odds(tail, side))
 
 
 def _invert(target: Array, b: Array, t: Array) -> Array:
-    outline, remainder = Outline.of_bridge(t, b), Remainder.at(t)
-    return _tails.invert(lambda u: _log_odds(u, outline, remainder), target, outline)
+    remainder = Remainder.at(t)
+    return _tails.invert(lambda u: _log_odds(u, b, t, remainder), target, Outline.of_bridge(t, b))
 
 
 def _log_mean(b: Array, t: Array) -> Array:
@@ -49,7 +51,7 @@ def _log_mean(b: Array, t: Array) -> Array:
     return integral + b - down
 
 
-_odds_kernel = Kernel(lambda u, b, t: _log_odds(u, Outline.of_bridge(t, b), Remainder.at(t)), 128)
+_odds_kernel = Kernel(lambda u, b, t: _log_odds(u, b, t, Remainder.at(t)), 128)
 _quantile_kernel = Kernel(_invert, 128)
 _mean_kernel = Kernel(_log_mean, 128)
 
@@ -60,7 +62,7 @@ def logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 
     Examples:
         >>> print(f"{logpdf(1.0, b=0.0, t=1.0):.4f}")
-        0
+        -0.3834
     """
     x, b, t = promote(x, b, t)
     b, t = _checked(b, t)
@@ -83,7 +85,7 @@ def cdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 
     Examples:
         >>> print(f"{cdf(1.0, b=0.0, t=1.0):.4f}")
-        0
+        0.4107
     """
     return _probability(x, b, t, 1)
 
@@ -94,7 +96,7 @@ def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 
     Examples:
         >>> print(f"{sf(100.0, b=0.0, t=1.0):.3e}")
-        0
+        6.781e-10
     """
     return _probability(x, b, t, -1)
 
@@ -103,16 +105,15 @@ def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 def _quantile(log_odds: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     log_odds, b, t = promote(log_odds, b, t)
     b, t = _checked(b, t)
-    return from_log_odds(log_odds, _quantile_kernel(log_odds, b, t), t)
+    return from_log_odds(log_odds, inverse(_quantile_kernel, _odds_kernel, log_odds, b, t), t)
 
 
-@compiled
 def ppf(q: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """The x with `cdf(x, b, t) = q`. 0 gives 0, 1 gives inf, and anything outside gives NaN.
 
     Examples:
         >>> print(f"{ppf(0.5, b=0.0, t=1.0):.4f}")
-        0
+        1.1393
     """
     q, b, t = promote(q, b, t)
     return _quantile(logit(q), b, t)
@@ -136,7 +137,7 @@ def mean(b: ArrayLike, t: ArrayLike) -> Array:
 
     Examples:
         >>> print(f"{mean(b=0.0, t=1.0):.4f}")
-        0
+        1.4107
     """
     b, t = _checked(*promote(b, t))
     return t * jnp.exp(_mean_kernel(b, t))

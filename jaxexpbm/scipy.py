@@ -19,7 +19,6 @@ import numpy as np
 
 import jaxexpbm as eb
 from jaxexpbm._inputs import MAX_M, MAX_T
-from jaxexpbm._numerics.kernel import SHARED_FROM
 from jaxexpbm._quantiles import at_log_odds
 
 try:
@@ -31,21 +30,13 @@ except ImportError as error:
 __all__ = ["ExpFunctional"]
 
 
-def _call(function: Callable[..., jax.Array], *args: Any) -> np.ndarray:
-    """Evaluate in blocks of a fixed size: SciPy calls with ever new shapes, and each would be compiled."""
-    arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in args))
-    first, *rest = (a.ravel() for a in arrays)
-    shared = first.size >= SHARED_FROM and all((a == a[0]).all() for a in rest)
-    block, result = 1 << 17 if shared else 128, np.empty(first.size)
+def _call(function: Callable[..., jax.Array], first: Any, *rest: Any) -> np.ndarray:
+    # SciPy broadcasts the parameters. One that is constant goes back to a scalar, for the shared route.
+    first, *arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in (first, *rest)))
+    arrays = [a.flat[0] if a.size and (a == a.flat[0]).all() else a for a in arrays]
     # Nothing is differentiated or traced through SciPy, so a scope for 64-bit mode is safe here.
     with jax.enable_x64(True):
-        for start in range(0, first.size, block):
-            n = min(block, first.size - start)
-            padded = [np.pad(a[start : start + n], (0, block - n), constant_values=np.nan) for a in (first, *rest)]
-            result[start : start + n] = np.asarray(
-                function(*((padded[0], *(a[0] for a in rest)) if shared else padded))
-            )[:n]
-    return result.reshape(arrays[0].shape)
+        return np.array(function(first, *arrays))
 
 
 def _method(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
@@ -64,7 +55,7 @@ def _log_odds(log_p: np.ndarray) -> np.ndarray:
 def _central_moment(order: int, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     t, nu = (a[..., None] for a in np.broadcast_arrays(t, nu))
     mean, k = _call(eb.mean, t, nu), np.arange(order + 1)
-    terms = [math.comb(order, j) for j in k] * _call(eb.moment, k, t, nu) * (-mean) ** (order - k)
+    terms = np.array([math.comb(order, j) for j in k]) * _call(eb.moment, k, t, nu) * (-mean) ** (order - k)
     # The binomial sum cancels for a narrow law, whose quantiles are all the smoother in the normal score.
     narrow = t * order**2 < 0.5
     z, weights = np.polynomial.hermite_e.hermegauss(32)
@@ -77,10 +68,10 @@ class _Definition:
 
     _t = {"endpoints": (0, MAX_T), "inclusive": (False, True), "typical": (0.01, 1)}  # noqa: RUF012
     _nu = {
-        "endpoints": (lambda *, t, **_: -MAX_M / t, lambda *, t, **_: MAX_M / t),
+        "endpoints": (lambda *, t, **_: -MAX_M / np.asarray(t), lambda *, t, **_: MAX_M / np.asarray(t)),
         "inclusive": (True, True),
         "typical": (-2, 2),
-    }  # noqa: RUF012
+    }
     parameters = ({"t": _t, "nu": _nu}, {"t": _t})
     support = (0, np.inf)
 

@@ -22,7 +22,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._bilinear import Truncation, double_sum
-from jaxexpbm._inputs import as_array, nan_unless, promote, supported
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import nan_unless, promote, supported
 from jaxexpbm._numerics.kernel import Kernel
 from jaxexpbm._numerics.special import LOG_SQRT_2PI, epsilon, mills
 
@@ -51,7 +52,7 @@ def _trusted(value: Array, error: Array, absolute: Array | float = jnp.inf) -> A
 def _pdf(size: Truncation, x: Array, t: Array) -> Array:
     log_front, total, error = _density(size, x, t)
     front = jnp.exp(log_front)
-    return front * _trusted(total, error, jnp.where(x < 0.1, front * error, jnp.inf))
+    return front * _trusted(total, error, jnp.where(x < jnp.minimum(t, 1) / 8, front * error, jnp.inf))
 
 
 def _logpdf(size: Truncation, x: Array, t: Array) -> Array:
@@ -84,19 +85,23 @@ def _sf(size: Truncation, x: Array, t: Array) -> Array:
 
 def _cdf(size: Truncation, x: Array, t: Array) -> Array:
     value, error = _survival(size, x, t)
-    return _trusted(jnp.where(abs(value) < error, 1, 1 - value), error, jnp.where(x < 0.1, error, jnp.inf))
+    return _trusted(
+        jnp.where(abs(value) < error, 1, 1 - value), error, jnp.where(x < jnp.minimum(t, 1) / 8, error, jnp.inf)
+    )
 
 
 @functools.cache
-def _kernel(formula: _Formula, size: Truncation) -> Kernel:
-    return Kernel(functools.partial(formula, size), 1024)
+def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) -> Callable[..., Array]:
+    """The formula as a function of (x, t) that takes the values `ends` at x <= 0 and at x = inf."""
+    kernel = Kernel(functools.partial(formula, size), 1024)
 
+    @compiled
+    def function(x: ArrayLike, t: ArrayLike) -> Array:
+        x, t = promote(x, t)
+        value = kernel(jnp.where(x <= 0, jnp.inf, x), nan_unless(supported(t), t))
+        return jnp.where(((x <= 0) | (x == jnp.inf)) & ~jnp.isnan(value), jnp.where(x <= 0, *ends), value)
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _evaluate(formula: _Formula, ends: tuple[float, float], size: Truncation, x: ArrayLike, t: ArrayLike) -> Array:
-    x, t = promote(x, t)
-    value = _kernel(formula, size)(jnp.where(x <= 0, jnp.inf, x), nan_unless(supported(t), t))
-    return jnp.where(((x <= 0) | (x == jnp.inf)) & ~jnp.isnan(value), jnp.where(x <= 0, *ends), value)
+    return function
 
 
 def _call(
@@ -105,7 +110,7 @@ def _call(
     size = Truncation(operator.index(n_terms), operator.index(m_terms))
     if not (1 <= size.rows <= 256 and 2 <= size.columns <= 160):
         raise ValueError(f"n_terms must lie in [1, 256] and m_terms in [2, 160], but they are {n_terms} and {m_terms}.")
-    return _evaluate(formula, ends, size, as_array(x), as_array(t))
+    return _function(formula, ends, size)(x, t)
 
 
 def pdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:
@@ -113,7 +118,7 @@ def pdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _
 
     Examples:
         >>> print(f"{pdf(0.2, 1.0):.5f}")
-        0
+        0.42952
     """
     return _call(_pdf, (0.0, 0.0), x, t, n_terms, m_terms)
 
@@ -123,7 +128,7 @@ def logpdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int 
 
     Examples:
         >>> print(f"{logpdf(0.2, 1.0):.4f}")
-        0
+        -0.8451
     """
     return _call(_logpdf, (-jnp.inf, -jnp.inf), x, t, n_terms, m_terms)
 
@@ -133,7 +138,7 @@ def cdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _
 
     Examples:
         >>> print(f"{cdf(1.0, 1.0):.4f}")
-        0
+        0.4333
     """
     return _call(_cdf, (0.0, 1.0), x, t, n_terms, m_terms)
 
@@ -143,7 +148,7 @@ def sf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M
 
     Examples:
         >>> print(f"{sf(1.0, 1.0):.4f}")
-        0
+        0.5667
     """
     return _call(_sf, (1.0, 0.0), x, t, n_terms, m_terms)
 
@@ -153,6 +158,6 @@ def error_estimate(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_ter
 
     Examples:
         >>> print(error_estimate(1.0, 1.0) < 1e-4, error_estimate(0.01, 0.01))
-        0
+        True inf
     """
     return _call(_relative_error, (0.0, 0.0), x, t, n_terms, m_terms)

@@ -27,7 +27,7 @@ def error(got, want, t):
 
 
 def call(function, *args, dtype=np.float64):
-    """An elementwise function on padded batches of one size, so that each function is compiled once."""
+    """An elementwise function on padded batches of one size, so that its derivatives too compile once."""
     arrays = np.broadcast_arrays(*(np.asarray(a, dtype) for a in args))
     n = arrays[0].size
     padded = [np.pad(a.ravel(), (0, -n % BATCH), constant_values=np.nan).reshape(-1, BATCH) for a in arrays]

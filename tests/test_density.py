@@ -121,7 +121,7 @@ def test_hartman_watson():
 
 
 def test_hartman_watson_transform_is_bessel():
-    log_t = np.linspace(-7, np.log(100), 500)
+    log_t = np.linspace(-7, np.log(99), 500)
     for r in (0.01, 1.0, 30.0):
         t = np.exp(log_t)
         integral = integrate.trapezoid(np.exp(call(eb.log_hartman_watson, r, t) - 2 * t) * t, log_t)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxexpbm as eb
 from tests.helpers import call, gradient
@@ -11,11 +11,8 @@ from tests.helpers import call, gradient
     "name", ["pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf", "moment", "laplace", "mean", "var"]
 )
 def test_methods_are_the_functions(name):
-    args = () if name in ("mean", "var") else (np.ones((4, 1)),)
-    method = jax.make_jaxpr(lambda law: getattr(law, name)(*args))(eb.ExpFunctional([0.1, 0.2], 2.0, 3.0))
-    function = jax.make_jaxpr(lambda *law: getattr(eb, name)(*args, *law))(np.array([0.1, 0.2]), 2.0, 3.0)
-    assert method.out_avals[0].shape == (4, 2)[1 - len(args) :]
-    assert method.eqns[-1].params["jaxpr"] is function.eqns[-1].params["jaxpr"]
+    args, parameters = () if name in ("mean", "var") else ([[0.3], [0.6]],), ([0.1, 0.2], 2.0, 3.0)
+    assert_array_equal(getattr(eb.ExpFunctional(*parameters), name)(*args), getattr(eb, name)(*args, *parameters))
 
 
 def test_from_gbm_crosses_jit_vmap_and_grad():

@@ -16,7 +16,7 @@ def data(t, nu, seed=0):
 
 
 def fit(x, weights=1.0):
-    return eb.fit(x, weights=weights * np.ones(N))
+    return eb.fit(x, weights=weights)
 
 
 @pytest.mark.parametrize(("t", "nu"), [(1e-6, 1e4), (0.002, -300.0), (0.1, 1.0), (2.0, -0.5), (3.0, 8.0), (30.0, 0.1)])

@@ -73,17 +73,18 @@ def test_atlas_matches_quadrature(kernel):
     t = np.exp(rng.uniform(np.log(1e-4), np.log(10), 1024))
     m = rng.uniform(-4, 4, t.size)
     args = np.log(near_body(rng, t, m / t, spread=1.5) / t), t, m, -np.inf
-    quick = call(jax.jit(kernel.quick), *args)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        quick, exact = (call(jax.jit(route), *args) for route in (kernel.quick, kernel.exact))
     covered = ~np.isnan(quick)
     assert covered.mean() > 0.97
-    assert error(quick[covered], call(jax.jit(kernel.exact), *args)[covered], t[covered]) <= 1e-12
+    assert error(quick[covered], exact[covered], t[covered]) <= 1e-12
 
 
 @pytest.mark.parametrize("n", [1, 50, 100_003])
 def test_gaps_are_filled_and_nothing_else(n):
     x = np.arange(n, dtype=float)
     gap = (x % 997 == 0) | (x > n - 40)
-    filled = jax.jit(lambda x, r: fill_gaps(lambda x: [x + 1], [x], [r], 16)[0])(x, np.where(gap, np.nan, -1))
+    filled = jax.jit(lambda x, r: fill_gaps(lambda x: (x + 1)[None], [x], r[None], 16)[0])(x, np.where(gap, np.nan, -1))
     assert_allclose(filled, np.where(gap, x + 1, -1))
 
 

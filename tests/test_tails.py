@@ -85,7 +85,7 @@ def test_quantiles_invert_the_tails(inverse, log_tail):
 
 
 def test_quantiles_of_the_dufresne_limit():
-    q = np.array([1e-100, 1e-5, 0.3, 0.9])
+    q = np.array([1e-100, 1e-5, 0.3, 0.5, 0.9])
     assert_allclose(call(eb.ppf, q, 60, -3), stats.invgamma.ppf(q, 3, scale=0.5), rtol=1e-12)
 
 

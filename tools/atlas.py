@@ -28,6 +28,8 @@ from jaxexpbm._tables.layout import ATLAS_GRID, ATLAS_QUANTUM, ATLAS_T, ATLAS_TE
 from jaxexpbm.asian._black import log_black
 from tools.output import save
 
+Values = np.ndarray | jax.Array
+Equations = list[tuple[Values, Values, Values]]
 Box = tuple[tuple[int, int], ...]  # ranges of grid cells in d, m and tau
 
 SHAPE = ATLAS_TERMS["float64"]
@@ -46,7 +48,7 @@ class Problem(NamedTuple):
     reach: float  # in standard deviations
     tolerance: float
     shift: float  # the multiple of t by which the atlas's m exceeds nu t
-    equations: Callable[..., list[tuple[np.ndarray, np.ndarray, np.ndarray]]]
+    equations: Callable[..., Equations]
 
 
 def normal_score(log_odds: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ def normal_score(log_odds: np.ndarray) -> np.ndarray:
     return -np.sign(log_odds) * z
 
 
-def score_equations(d, t, log_density, log_odds):
+def score_equations(d: Values, t: Values, log_density: Values, log_odds: Values) -> Equations:
     """Triples (a, b, c): the error that counts is a W + b dW/dd - c, for the tails and for the density."""
     z, root, width = normal_score(log_odds), np.sqrt(t), np.sqrt(np.maximum(t, 0.01))
     w, slope = z * root, root * np.exp(log_density + z * z / 2 + LOG_SQRT_2PI)
@@ -67,8 +69,8 @@ def score_equations(d, t, log_density, log_odds):
 
 
 @jax.jit
-def black_deviation(d, guess, log_value):
-    def step(_, x):
+def black_deviation(d: Values, guess: Values, log_value: Values) -> Values:
+    def step(_: Values, x: Values) -> Values:
         value, slope = jax.jvp(
             lambda x: log_black(d, jnp.exp(x), jnp.where(d < 0, -1.0, 1.0)), (x,), (jnp.ones_like(x),)
         )
@@ -77,7 +79,7 @@ def black_deviation(d, guess, log_value):
     return jnp.exp(jax.lax.fori_loop(0, 25, step, jnp.log(guess)))
 
 
-def volatility_equations(d, t, log_option, _):
+def volatility_equations(d: Values, t: Values, log_option: Values, _: Values) -> Equations:
     volatility = np.asarray(black_deviation(d, np.sqrt(t), log_option + d)) / np.sqrt(t)
     return [(1 / volatility, 0 * t, 1 + 0 * t)]
 
@@ -88,25 +90,25 @@ PROBLEMS = {
 }
 
 
-def position(shift, d, t, m):
+def position(shift: float, d: Values, t: Values, m: Values) -> tuple[Values, Values]:
     """u and the direction of its tail, from the atlas's first variable."""
     middle = _shape.centre(m + shift * t)
     u = d + shift * middle
     return u, jnp.where(u < middle, -1.0, 1.0)
 
 
-def fine_grid(t, m):
+def fine_grid(t: Values, m: Values) -> Grid:
     return Grid(jnp.where(t > 1, 0, _shape.centre(m)), jnp.ones_like(t), jnp.full_like(t, 1e-11), 13)
 
 
 @jax.jit
-def sample_density(t, m):
+def sample_density(t: Values, m: Values) -> Values:
     return jax.lax.map(lambda p: _shared.log_density(fine_grid(*p).nodes, *p), (t[:, None], m[:, None]))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def from_samples(shift, samples, d, t, m):
-    def one(p):
+def from_samples(shift: float, samples: Values, d: Values, t: Values, m: Values) -> tuple[Values, ...]:
+    def one(p: tuple[Values, ...]) -> tuple[Values, ...]:
         samples, t, m = p
         density = _shared.Curve.through(fine_grid(t, m), samples)
         u, side = position(shift, d, t, m)
@@ -118,7 +120,7 @@ def from_samples(shift, samples, d, t, m):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def by_quadrature(shift, d, t, m):
+def by_quadrature(shift: float, d: Values, t: Values, m: Values) -> tuple[Values, ...]:
     (u, side), no_edge = position(shift, d, t, m), jnp.array(-jnp.inf)
     if shift:
         return (Kernel(_exact.log_option, 8)(u, t, m, side),) * 2
@@ -135,14 +137,16 @@ def spread_over(box: Box, local: list[np.ndarray]) -> list[np.ndarray]:
 
 
 @functools.cache
-def column(shift: float, m_span: tuple[int, int], t_span: tuple[int, int]):
+def column(shift: float, m_span: tuple[int, int], t_span: tuple[int, int]) -> tuple[Values, ...]:
     """Density samples at each node in (m, t). All boxes over the same m and t share them."""
     _, m, t = spread_over(((0, 1), m_span, t_span), NODES)
     m, t = (a.ravel() for a in np.meshgrid(m, t, indexing="ij"))
     return sample_density(t, m - shift * t), t, m - shift * t
 
 
-def system(problem: Problem, box: Box, local, values) -> tuple[np.ndarray, np.ndarray]:
+def system(
+    problem: Problem, box: Box, local: list[np.ndarray], values: tuple[Values, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     d, _, t = spread_over(box, local)
     in_d, in_m, in_t = (chebyshev.chebvander(x, n - 1)[:, p] for x, n, p in zip(local, SHAPE, POWERS, strict=True))
     slopes = chebyshev.chebval(local[0], chebyshev.chebder(np.eye(N))).T[:, ROW] * 2 / np.ptp(bounds(box)[0])

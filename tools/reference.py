@@ -27,7 +27,10 @@ def position(t: float, m: float, score: float) -> float:
 
 
 def values(x: float, t: float, nu: float) -> list[float]:
-    return [float(f(x, t, nu).log()) for f in (oracle.pdf, oracle.cdf, oracle.sf)]
+    logpdf, logcdf, logsf = (float(f(x, t, nu).log()) for f in (oracle.pdf, oracle.cdf, oracle.sf))
+    # The oracle resolves the larger tail only to 1e-22 of 1, so its logarithm comes from the smaller.
+    larger = math.log1p(-math.exp(min(logcdf, logsf)))
+    return [logpdf, logcdf, larger] if logcdf < logsf else [logpdf, larger, logsf]
 
 
 def main() -> None:

@@ -27,7 +27,7 @@ class Grid(NamedTuple):
     @classmethod
     def around(cls, centre: Array, unit: Array, tolerance: Array) -> "Grid":
         """A grid with as many terms as suit the type."""
-        return cls(*lax.stop_gradient((centre, unit, tolerance)), 10 if centre.dtype == jnp.float64 else 6)
+        return cls(centre, unit, tolerance, 10 if centre.dtype == jnp.float64 else 6)
 
     def refined(self) -> "Grid":
         """For a function that is less smooth than a log-density."""
@@ -60,11 +60,14 @@ class Grid(NamedTuple):
 
     def monomials(self, chebyshev: Array) -> Array:
         """What `evaluate` takes. Merged with the product in `expand`, this would be ill-conditioned."""
-        return _apply(polynomials.chebyshev_to_monomial(self.terms), chebyshev)
+        flat = jnp.moveaxis(chebyshev, -2, 0).reshape(self.terms, -1)
+        return _apply(polynomials.chebyshev_to_monomial(self.terms), flat)
 
-    def evaluate(self, coefficients: Array, v: Array) -> Array:
-        """NaN beyond the cells."""
-        return polynomials.piecewise(coefficients, *CELLS.locate((v - self.centre) * (1 / self.unit)))
+    def evaluate(self, monomials: Array, v: Array) -> Array:
+        """Each function that was expanded, along a new first axis. NaN beyond the cells."""
+        cell, xi = CELLS.locate((v - self.centre) * (1 / self.unit))
+        first = np.arange(0, monomials.shape[1], CELLS.size, dtype=np.int32)
+        return polynomials.piecewise(monomials, first.reshape(-1, *[1] * v.ndim) + cell, xi)
 
     def trusted_range(self, trusted: Array) -> tuple[Array, Array]:
         """The ends of the unbroken run of trusted cells around the centre, moved inward by a hair."""

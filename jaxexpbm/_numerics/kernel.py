@@ -1,4 +1,4 @@
-"""Runs an elementwise function by its cheapest trusted route, with derivatives of any order.
+"""Runs an elementwise function by its cheapest trusted route, with its derivatives.
 
 A derivative is computed point by point in forward mode, as one more output of the same routes. Reverse
 mode then only multiplies by it: it never passes through a loop or a gather, and stores no node.
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxexpbm._numerics.batches import Batched, fill_gaps, in_chunks
+from jaxexpbm._numerics.batches import fill_gaps, in_chunks
 from jaxexpbm._numerics.interpolant import Grid
 from jaxexpbm._numerics.sharding import on_each_shard
 
@@ -36,7 +36,7 @@ class Kernel:
         exact: Holds everywhere. Runs on `chunk` points at a time.
         quick: A faster form that is NaN where it does not hold.
         grid: Lays out an interpolant in `v` for one set of parameters.
-        on_grid: The function at the nodes of that grid.
+        on_grid: A form that is faster than `exact` at the nodes of that grid.
         floor: The position of a parameter below which `v` is not to be interpolated.
     """
 
@@ -55,12 +55,14 @@ def _count(orders: Orders) -> int:
     return math.prod(1 + len(argnums) for argnums in orders)
 
 
+@functools.cache
 def _with_derivatives(function: Function, orders: Orders) -> Callable[..., Array]:
-    """The function and its partial derivatives, stacked on a new first axis."""
+    """The function and its partial derivatives, stacked on a new first axis. Each shape is traced once."""
     if not orders:
-        return lambda *args: function(*args)[None]
+        return jax.jit(lambda *args: function(*args)[None])
     lower, argnums = _with_derivatives(function, orders[:-1]), orders[-1]
 
+    @jax.jit
     def stacked(*args: Array) -> Array:
         def moved(*chosen: Array) -> Array:
             return lower(*(chosen[argnums.index(i)] if i in argnums else a for i, a in enumerate(args)))
@@ -75,19 +77,13 @@ def _with_derivatives(function: Function, orders: Orders) -> Callable[..., Array
     return stacked
 
 
-def _listed(function: Function, orders: Orders) -> Batched:
-    return lambda *args: list(jnp.unstack(_with_derivatives(function, orders)(*args)))
-
-
-def _interpolate(kernel: Kernel, orders: Orders, v: Array, *parameters: Array) -> list[Array]:
-    assert kernel.grid is not None and kernel.on_grid is not None
-    grid = kernel.grid(*parameters)
-    chebyshev, trusted = grid.expand(_with_derivatives(kernel.on_grid, orders)(grid.nodes, *parameters))
+def _interpolate(kernel: Kernel, orders: Orders, grid: Grid, v: Array, *parameters: Array) -> Array:
+    chebyshev, trusted = grid.expand(_with_derivatives(kernel.on_grid or kernel.exact, orders)(grid.nodes, *parameters))
     trusted = trusted[0] & jnp.isfinite(chebyshev).all((0, 1))
     if kernel.floor is not None:
         trusted &= grid.edges[:-1] > (v, *parameters)[kernel.floor]
     # The matrix product comes last: XLA would redo any elementwise step after it for every point.
-    return [grid.evaluate(c, v) for c in jnp.unstack(grid.monomials(jnp.where(trusted, chebyshev, jnp.nan)))]
+    return grid.evaluate(grid.monomials(jnp.where(trusted, chebyshev, jnp.nan)), v)
 
 
 def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
@@ -98,21 +94,25 @@ def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
     v, *parameters = flat = [jnp.broadcast_to(args[0], shape).ravel(), *(a.ravel() for a in args[1:])]
     # 0, or NaN for an invalid parameter.
     blank = functools.reduce(jnp.add, [jnp.where(jnp.isnan(p), p, 0) for p in parameters])
-    exact = _listed(kernel.exact, orders)
+    exact, chunk = _with_derivatives(kernel.exact, orders), kernel.chunk
     if kernel.grid is not None and n >= SHARED_FROM and all(p.size == 1 for p in parameters):
-        results = _interpolate(kernel, orders, *flat)
+        grid = kernel.grid(*parameters)
+        results = _interpolate(kernel, orders, grid, *flat)
+        if kernel.on_grid is None:
+            # Gaps in chunks of the grid's own size reuse the code that was compiled for the grid.
+            chunk = grid.nodes.size
     elif kernel.quick is not None:
-        results = in_chunks(_listed(kernel.quick, orders), flat, outputs, 256)
+        results = in_chunks(_with_derivatives(kernel.quick, orders), flat, outputs, 256)
     else:
-        results = in_chunks(exact, [jnp.where(jnp.isinf(v), jnp.nan, v) + blank, *parameters], outputs, kernel.chunk)
-    results = [jnp.where(jnp.isinf(v), blank, r) for r in results]
+        results = in_chunks(exact, [jnp.where(jnp.isinf(v), jnp.nan, v) + blank, *parameters], outputs, chunk)
+    results = jnp.where(jnp.isinf(v), blank, results)
     if kernel.quick is not None:
-        results = fill_gaps(exact, flat, results, kernel.chunk)
-    return [r.reshape(shape) for r in results]
+        results = fill_gaps(exact, flat, results, chunk)
+    return [r.reshape(shape) for r in jnp.unstack(results)]
 
 
 @functools.cache
-def _runner(kernel: Kernel, orders: Orders) -> Batched:
+def _runner(kernel: Kernel, orders: Orders) -> Callable[..., list[Array]]:
     """`_run`, for which `vmap` only lengthens the batch, and so keeps its chunks and its routes."""
 
     @jax.custom_batching.custom_vmap
@@ -141,8 +141,12 @@ def _jet(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
     return _runner(kernel, orders)(*args)
 
 
+def _moving(tangents: Any) -> tuple[int, ...]:
+    return tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+
+
 def _jet_jvp(kernel: Kernel, orders: Orders, args: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    argnums = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+    argnums = _moving(tangents)
     results, n = _jet(kernel, (*orders, argnums), *args), _count(orders)
     with jax.numpy_rank_promotion("allow"):
         terms = [[results[n * k + j] * tangents[i] for k, i in enumerate(argnums, 1)] for j in range(n)]
@@ -150,3 +154,21 @@ def _jet_jvp(kernel: Kernel, orders: Orders, args: Any, tangents: Any) -> tuple[
 
 
 _jet.defjvp(_jet_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def inverse(solver: Kernel, function: Kernel, target: Array, *parameters: Array) -> Array:
+    """`solver(target, *parameters)`, differentiated as the v with `function(v, *parameters) = target`."""
+    return solver(target, *parameters)
+
+
+def _inverse_jvp(solver: Kernel, function: Kernel, args: Any, tangents: Any) -> tuple[Array, Array]:
+    v, skipped = inverse(solver, function, *args), jnp.isinf(args[0])
+    others = tuple(i for i in _moving(tangents) if i)
+    _, slope, *partials = _jet(function, ((0, *others),), jnp.where(skipped, jnp.inf, v), *args[1:])
+    per_slope = jnp.where(skipped, 0, 1 / jnp.where(skipped, 1, slope))
+    factors = {0: per_slope, **{i: -partial * per_slope for i, partial in zip(others, partials, strict=True)}}
+    return v, functools.reduce(jnp.add, [factors[i] * tangents[i] for i in _moving(tangents)])
+
+
+inverse.defjvp(_inverse_jvp, symbolic_zeros=True)

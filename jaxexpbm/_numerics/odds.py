@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 
+@jax.jit
 def logit(q: Array) -> Array:
     """Infinite, with derivative 0, at 0 and 1; NaN outside."""
     end = (q == 0) | (q == 1)

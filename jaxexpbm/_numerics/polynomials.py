@@ -34,11 +34,20 @@ def take(table: ArrayLike, index: Array) -> Array:
     )
 
 
+def differentiate(coefficients: Array) -> Array:
+    """Monomial coefficients [degree, cell] of the derivative."""
+    return coefficients[1:] * np.arange(1, len(coefficients), dtype=coefficients.dtype)[:, None]
+
+
 @jax.custom_jvp
+@jax.jit
 def piecewise(coefficients: Any, cell: Array, xi: Array) -> Array:
     """Evaluate monomial `coefficients[degree, cell]` at the local coordinate `xi`."""
     # One gather per degree fuses into the Horner loop; gathering whole rows does not.
-    return horner([take(row, cell) for row in jnp.unstack(coefficients)], xi)
+    total = horner([take(row, cell) for row in jnp.unstack(coefficients)], xi)
+    # XLA copies a cheap chain into each of its users, which strands the gathers in kernels of their own.
+    # It does not copy a division, and cannot know that this one is by 1.
+    return total / (0 * xi + 1)
 
 
 def _piecewise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -46,8 +55,7 @@ def _piecewise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (coefficients, cell, xi), (d_coefficients, _, d_xi) = primals, tangents
     terms = [] if isinstance(d_coefficients, SymbolicZero) else [piecewise(d_coefficients, cell, xi)]
     if not isinstance(d_xi, SymbolicZero):
-        degrees = np.arange(1, len(coefficients), dtype=xi.dtype)[:, None]
-        terms.append(piecewise(coefficients[1:] * degrees, cell, xi) * d_xi)
+        terms.append(piecewise(differentiate(coefficients), cell, xi) * d_xi)
     return piecewise(*primals), functools.reduce(jnp.add, terms)
 
 

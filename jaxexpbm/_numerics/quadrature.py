@@ -111,7 +111,7 @@ def log_integral_around(
 
     `limit` takes the signed position and the direction of the march.
     """
-    side = np.array([-1, 1], sigma.dtype)[(..., *[None] * sigma.ndim)]
+    side = jnp.asarray(np.array([-1, 1], sigma.dtype).reshape(2, *[1] * sigma.ndim))
     width = first_width(0.0, sigma) * (1 + (side < 0) * jnp.minimum(2 * sigma, 0.25))
     halves = log_integral(lambda s: log_integrand(side * s), width, lambda s: limit(side * s, side), condition)
     top = stop_gradient(halves.max(0))

@@ -52,13 +52,18 @@ def newton(
     return jnp.where(end.done, end.x, jnp.nan)
 
 
-def root(
-    f: Callable[[Array], Array], guess: Array, lo: Array, hi: Array, tolerance: Array, max_steps: int = 150
-) -> Array:
-    """The root of an elementwise `f`, with implicit derivatives in whatever `f` closes over."""
-    guess, lo, hi, tolerance = lax.stop_gradient((jnp.clip(guess, lo, hi), lo, hi, tolerance))
+def search(f: Callable[[Array], Array], *bounds: Array, max_steps: int = 150) -> Array:
+    """`newton`, with the slope of an elementwise `f` by automatic differentiation."""
+    guess, lo, hi, tolerance = bounds
+    return newton(lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),)), guess, lo, hi, tolerance, max_steps)
 
-    def solve(f: Callable[[Array], Array], guess: Array) -> Array:
-        return newton(lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),)), guess, lo, hi, tolerance, max_steps)
 
-    return lax.custom_root(f, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+def root(f: Callable[[Array], Array], *bounds: Array, max_steps: int = 150) -> Array:
+    """`search`, with implicit derivatives in whatever `f` closes over."""
+    guess, lo, hi, tolerance = lax.stop_gradient(bounds)
+    return lax.custom_root(
+        f,
+        jnp.clip(guess, lo, hi),
+        lambda f, guess: search(f, guess, lo, hi, tolerance, max_steps=max_steps),
+        lambda linear, y: y / linear(jnp.ones_like(y)),
+    )

@@ -32,7 +32,7 @@ def on_each_shard(function: Callable[..., list[Array]], *args: Array) -> list[Ar
 
     The arguments are scalars or share one shape.
     """
-    meshes = [m for a in args if (m := jax.typeof(a).sharding.mesh).size > 1 and not m.manual_axes]
+    meshes = [m for a in args if not (m := jax.typeof(a).sharding.mesh).empty and not m.manual_axes]
     if not meshes:
         return function(*vary_together(args))
     mesh, full = meshes[0], [a for a in args if a.ndim]

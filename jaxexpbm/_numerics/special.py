@@ -12,6 +12,11 @@ from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._tables.layout import MILLS_LOWEST, MILLS_SHIFT
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# B_2k / (2k)!, for k = 1, 2, ...
+_BERNOULLI = [
+    b / math.factorial(2 * k)
+    for k, b in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798), 1)
+]
 
 
 def epsilon(x: Array) -> float:
@@ -28,14 +33,22 @@ def log1p(x: Array) -> Array:
     return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
 
 
+@jax.custom_jvp
 def log_exprel(x: Array) -> Array:
     """log((exp(x) - 1) / x), with relative accuracy at 0 and no overflow."""
     small = abs(x) < 1
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, abs(x))
-    # log(sinh(x/2) / (x/2)) = sum of B_2k x^2k / (2k (2k)!)
-    bernoulli = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
-    series = horner([b / (2 * k * math.factorial(2 * k)) for k, b in enumerate(bernoulli, 1)], near * near)
+    series = horner([c / (2 * k) for k, c in enumerate(_BERNOULLI, 1)], near * near)
     return jnp.where(small, near * (0.5 + near * series), jnp.maximum(x, 0) + jnp.log((1 - jnp.exp(-far)) / far))
+
+
+def log_exprel_slope(x: Array) -> Array:
+    small = abs(x) < 1
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    return jnp.where(small, 0.5 + near * horner(_BERNOULLI, near * near), 0.5 + 0.5 / jnp.tanh(far / 2) - 1 / far)
+
+
+log_exprel.defjvps(lambda dx, _, x: dx * log_exprel_slope(x))
 
 
 @jax.custom_jvp

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxexpbm import _checks
+from jaxexpbm._compile import is_traced
 from jaxexpbm._inputs import as_array, nan_unless, promote
 from jaxexpbm._numerics.optimise import minimise
 from jaxexpbm.asian._pricing import price
@@ -97,12 +98,12 @@ def calibrate(
     if not leaves:
         raise ValueError("params holds no number to calibrate.")
     dtype = promote(*columns.values(), *leaves)[0].dtype
-    params = structure.unflatten([jnp.asarray(as_array(leaf), dtype) for leaf in leaves])
+    params = jax.tree.unflatten(structure, [jnp.asarray(as_array(leaf), dtype) for leaf in leaves])
     quotes, weights = (jnp.atleast_1d(jnp.asarray(column, dtype)) for column in columns.values())
 
     prices = price(**model(params))
     _checks.check_lengths({"quotes": quotes, "the book": prices})
-    if _checks.is_traced((params, quotes, weights, prices)):
+    if is_traced((params, quotes, weights, prices)):
         return _calibrate(model, params, quotes, weights, max_steps)
     if np.isnan(prices).any():
         raise ValueError(

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm import _shape
-from jaxexpbm._inputs import MAX_T, compiled, promote
+from jaxexpbm._compile import compiled
+from jaxexpbm._inputs import MAX_T, promote
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.special import epsilon
 from jaxexpbm.asian._contract import Contract
@@ -95,7 +96,7 @@ def greeks(
 
     Examples:
         >>> print(f"{greeks(spot=2.0, strike=2.0, maturity=1.0, vol=0.5, rate=0.05).delta:.4f}")
-        0
+        0.5660
     """
     args = promote(spot, strike, maturity, vol, rate, dividend, is_call, elapsed, average)
     spot, strike, maturity, vol, rate, *terms = jnp.broadcast_arrays(*args)

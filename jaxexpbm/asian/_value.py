@@ -14,7 +14,7 @@ from jaxexpbm.asian._black import log_black
 
 
 def _quick(d: Array, s: Array, mu: Array, side: Array) -> Array:
-    return jnp.exp(log_black(d, s * _atlas.evaluate("volatility", d, mu, s * s), side))
+    return jnp.exp(log_black(d, s * _atlas.evaluate("volatility", d, mu, s * s)[0], side))
 
 
 def _by_quadrature(d: Array, s: Array, mu: Array, side: Array) -> Array:
@@ -22,7 +22,9 @@ def _by_quadrature(d: Array, s: Array, mu: Array, side: Array) -> Array:
     lognormal = t < epsilon(t) * (1e-3 if t.dtype == jnp.float64 else 1)
     t = jnp.where(lognormal, 1, t)
     exact = d + _exact.log_option(_shape.centre(mu) + d, t, mu - t, side)
-    return jnp.exp(jnp.where(lognormal, log_black(d, s * jnp.sqrt(_shape.variance_rate(mu)), side), exact))
+    return jnp.exp(
+        jnp.where(lognormal, log_black(d, s * jnp.sqrt(_shape.variance_rate(lax.stop_gradient(mu))), side), exact)
+    )
 
 
 _kernel = Kernel(_by_quadrature, 4, _quick)

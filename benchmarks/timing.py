@@ -1,0 +1,47 @@
+"""Timing, and the lognormal baseline."""
+
+import platform
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Task = Callable[[], Any]
+
+
+def lognormal_logpdf(x: jax.Array, mu: jax.Array, sigma: jax.Array) -> jax.Array:
+    log_x = jnp.log(x)
+    return -(((log_x - mu) / sigma) ** 2) / 2 - log_x - jnp.log(sigma) - np.log(2 * np.pi).item() / 2
+
+
+def task(function: Callable[..., Any], *args: Any) -> Task:
+    """A jitted call on arguments that are traced and already on the device."""
+    jitted, on_device = jax.jit(function), jax.device_put(args)
+    return lambda: jitted(*on_device)
+
+
+def seconds(run: Task) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def medians(*tasks: Task, repeats: int = 15) -> np.ndarray:
+    """Median times after a warm-up. The tasks take turns, so that a change in load touches them all."""
+    return np.median([[seconds(run) for run in tasks] for _ in range(repeats + 1)][1:], axis=0)
+
+
+def heading(*columns: str) -> None:
+    device = jax.devices()[0]
+    print(
+        f"\n{device.platform} ({device.device_kind}, {platform.machine()}), JAX {jax.__version__}, {jnp.result_type(float)}\n"
+    )
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)

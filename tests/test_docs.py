@@ -1,0 +1,33 @@
+"""The snippets of the manual and of the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import pytest
+
+import jaxexpbm
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+PAGES = [
+    path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in path.read_text()
+]
+MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(jaxexpbm.__path__, "jaxexpbm.")]
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_page(path):
+    for snippet in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL):
+        if ">>>" not in snippet:
+            exec(snippet, {})
+    assert doctest.testfile(str(path), module_relative=False).failed == 0
+
+
+@pytest.mark.parametrize(
+    "module", [m for m in MODULES if any(t.examples for t in doctest.DocTestFinder().find(m))], ids=lambda m: m.__name__
+)
+def test_docstrings(module):
+    assert doctest.testmod(module).failed == 0

@@ -1,0 +1,90 @@
+"""Draw the figures of the manual, and print the accuracy table. Run as `python -m tools.figures`."""
+
+import jax
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from scipy import stats
+
+import jaxexpbm as eb
+from tools.output import ROOT
+
+
+def save(figure: Figure, name: str) -> None:
+    figure.savefig(ROOT / "docs" / "images" / f"{name}.png", dpi=110)
+
+
+def against_lognormal() -> None:
+    law = eb.ExpFunctional.from_gbm(spot=1.0, mu=0.0, sigma=0.8, horizon=2.0)
+    variance = np.log1p(law.var() / law.mean() ** 2)
+    guess = stats.lognorm(np.sqrt(variance), scale=law.mean() * np.exp(-variance / 2))
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    body, tails = figure.subplots(1, 2)
+    for axes, x in ((body, np.linspace(0.01, 3.5, 300)), (tails, np.geomspace(0.04, 200, 300))):
+        axes.plot(x, law.pdf(x), label="exact law")
+        axes.plot(x, guess.pdf(x), "--", label="lognormal, same mean and variance")
+        axes.set_xlabel("average / spot")
+    body.set(ylabel="density", ylim=(0, 1.35))
+    body.legend(frameon=False)
+    tails.set(xscale="log", yscale="log", ylim=(1e-12, 10))
+    figure.suptitle("The two-year average of a price with 80% volatility")
+    save(figure, "law")
+
+
+def series_region() -> None:
+    x, t = np.meshgrid(np.geomspace(2e-3, 1e8, 220), np.geomspace(0.01, 100, 140))
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (rows, columns) in zip(panels, ((128, 48), (256, 160)), strict=True):
+        estimate = np.asarray(eb.series.error_estimate(x, t, n_terms=rows, m_terms=columns))
+        kept = ~np.isnan(eb.series.logpdf(x, t, n_terms=rows, m_terms=columns))
+        image = axes.pcolormesh(x, t, np.where(kept, estimate, np.nan), norm=LogNorm(1e-15, 1e-6))
+        for q in (0.001, 0.999):
+            axes.plot(eb.ppf(q, t[:, 0]), t[:, 0], "r--", linewidth=1)
+        axes.set(xscale="log", yscale="log", xlabel="x", xlim=(x.min(), x.max()), title=f"{rows} x {columns} terms")
+    panels[0].set_ylabel("t")
+    figure.colorbar(image, ax=panels, label="estimated relative error")
+    save(figure, "series")
+
+
+def measure(got: np.ndarray, want: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return abs(np.asarray(got, float) - want) / np.maximum(1, abs(want)) / np.sqrt(np.maximum(1, 0.01 / t))
+
+
+def errors() -> None:
+    files = [
+        np.genfromtxt(ROOT / "tests" / "reference" / f"{name}.csv", delimiter=",", names=True)
+        for name in ("law", "corners")
+    ]
+    x, t, nu = (np.concatenate([rows[name] for rows in files]) for name in ("x", "t", "nu"))
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    for axes, name in zip(panels, ("logpdf", "logcdf", "logsf"), strict=True):
+        function = getattr(eb, name)
+        error = measure(function(x, t, nu), np.concatenate([rows[name] for rows in files]), t)
+        single = np.array([a[x < 1e38] for a in (x, t, nu * (1 - 1e-7))], np.float32)
+        error32 = measure(function(*single), np.asarray(function(*single.astype(float))), single[1])
+        print(f"{name}: float64 {error.max():.1e}, float32 {error32.max():.1e}")
+        order = np.argsort(error)
+        dots = axes.scatter(t[order], (nu * t)[order], c=error[order] + 1e-16, s=9, norm=LogNorm(1e-16, 1e-12))
+        axes.set(xscale="log", xlabel="t", title=name)
+        axes.set_yscale("symlog", linthresh=0.1)
+    panels[0].set_ylabel("nu t")
+    figure.colorbar(dots, ax=panels, label="error in float64")
+    save(figure, "errors")
+
+    rows = files[0][~np.isnan(files[0]["dlogpdf_dx"])]
+    x, t, nu = rows["x"], rows["t"], rows["nu"]
+    units = {"x": x * np.sqrt(np.minimum(t, 1)), "t": t * np.sqrt(np.minimum(t, 1)), "nu": 1}
+    for function in (eb.logpdf, eb.logcdf):
+        slopes = jax.grad(lambda *args, f=function: f(*args).sum(), (0, 1, 2))(x, t, nu)
+        for slope, (name, unit) in zip(slopes, units.items(), strict=True):
+            if (column := f"d{function.__name__}_d{name}") in rows.dtype.names:
+                print(f"{column}: {measure(slope * unit, rows[column] * unit, t)[~np.isnan(rows[column])].max():.1e}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    against_lognormal()
+    series_region()
+    errors()
