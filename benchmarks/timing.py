@@ -36,9 +36,8 @@ def medians(*tasks: Task, repeats: int = 15) -> np.ndarray:
 
 def heading(*columns: str) -> None:
     device = jax.devices()[0]
-    print(
-        f"\n{device.platform} ({device.device_kind}, {platform.machine()}), JAX {jax.__version__}, {jnp.result_type(float)}\n"
-    )
+    hardware = f"{device.platform} ({device.device_kind}, {platform.machine()})"
+    print(f"\n{hardware}, JAX {jax.__version__}, {jnp.result_type(float)}\n")
     row(*columns)
     row(*["---"] * len(columns))
 

@@ -15,7 +15,7 @@ def main(points_per_device: int = 100_000) -> eb.FitResult:
     # Nothing else changes: each device works on its own part, and only sums cross between them.
     log_density = eb.logpdf(x, 0.1, 1.0)
     print(f"{mesh.size} devices; the log-density is sharded as {log_density.sharding.spec}")
-    result = eb.fit(x)
+    result = eb.fit(x, nu=1.0)
     for name, estimate in result.params.items():
         print(f"{name} = {estimate:.4f} +- {result.stderr[name]:.4f}")
     return result

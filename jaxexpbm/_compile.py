@@ -1,4 +1,4 @@
-"""Compilation of the public functions. A kernel takes seconds to compile, so small eager calls share one shape."""
+"""Compilation of the public functions. A kernel takes seconds to compile, so small eager calls share two shapes."""
 
 import functools
 import inspect
@@ -31,14 +31,17 @@ def is_plain(values: Any) -> bool:
 
 def _in_blocks(function: Callable[..., Any], arguments: dict[str, Any], shape: tuple[int, ...]) -> Any:
     n, dtype = math.prod(shape), common_dtype(*arguments.values())
+    first, *rest = arguments
+    shared = n > BLOCK and all(np.size(arguments[name]) == 1 for name in rest)
+    size, split = (SHARED_FROM, [first]) if shared else (BLOCK, list(arguments))
     # The kernels skip a NaN, so the padding costs next to nothing.
-    table = np.full((len(arguments), -(-n // BLOCK) * BLOCK), np.nan, dtype)
+    table = np.full((len(split), -(-n // size) * size), np.nan, dtype)
     with np.errstate(over="ignore"):
-        for row, value in zip(table, arguments.values(), strict=True):
-            row[:n] = np.broadcast_to(value, shape).ravel()
-    parts = [
-        function(**dict(zip(arguments, block, strict=True))) for block in np.hsplit(table, table.shape[1] // BLOCK)
-    ]
+        scalars = {name: np.asarray(arguments[name], dtype).reshape(()) for name in rest if shared}
+        for row, name in zip(table, split, strict=True):
+            row[:n] = np.broadcast_to(arguments[name], shape).ravel()
+    blocks = np.hsplit(table, table.shape[1] // size)
+    parts = [function(**dict(zip(split, block, strict=True)), **scalars) for block in blocks]
     return jax.tree.map(lambda *part: jax.device_put(np.concatenate(part)[:n].reshape(shape)), *parts)
 
 
@@ -53,7 +56,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         bound.apply_defaults()
         arguments = {name: as_array(value) for name, value in bound.arguments.items()}
         shape = np.broadcast_shapes(*map(np.shape, arguments.values())) if is_plain(arguments) else (0,)
-        if 0 < math.prod(shape) < SHARED_FROM:
+        if 0 < math.prod(shape) <= SHARED_FROM:
             with jax.debug_nans(False):
                 return _in_blocks(jitted, arguments, shape)
         return jitted(**arguments)

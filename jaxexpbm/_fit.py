@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm import _checks, _joint, _law, _shape
-from jaxexpbm._compile import BLOCK, is_plain
+from jaxexpbm._compile import is_plain
 from jaxexpbm._inputs import MAX_M, MAX_T, Parameters, as_array, common_dtype, promote
 from jaxexpbm._likelihood import FitResult, Sample, maximise
-from jaxexpbm._numerics.kernel import SHARED_FROM
 from jaxexpbm._numerics.special import epsilon, log_ratio
 
+# A small data set is padded to one of these sizes, with weight 0, so that the next one needs no compilation.
+_SIZES = (512, 2048)
 _RULES = {
     **dict.fromkeys(("x", "scale", "start", "average", "horizon", "end"), _checks.POSITIVE),
     "t": (lambda t: (t > 0) & (t <= MAX_T), f"in (0, {MAX_T:g}]"),
@@ -31,13 +32,14 @@ def _columns(**given: Any) -> dict[str, Any]:
     _checks.check_lengths(columns)
     _checks.check_values(columns, _RULES)
     n = max(map(np.size, columns.values()))
-    if not is_plain(columns) or n >= SHARED_FROM // 2:
+    size = next((size for size in _SIZES if n <= size), None)
+    if size is None or not is_plain(columns):
         return columns
-    # Small data sets are padded, with weight 0, to a few sizes, so that most new ones need no compilation.
-    padding, dtype = BLOCK * 4 ** math.ceil(math.log2(max(n / BLOCK, 1)) / 2) - n, common_dtype(*columns.values())
-    weights = np.pad(np.broadcast_to(columns.pop("weights", 1), n).astype(dtype), (0, padding))
-    padded = {name: np.pad(v, (0, padding), "edge") if np.ndim(v) else v for name, v in columns.items()}
-    return {"weights": weights, **{name: np.asarray(v, dtype) for name, v in padded.items()}}
+    dtype = common_dtype(*columns.values())
+    return {
+        name: np.pad(np.broadcast_to(v, n).astype(dtype), (0, size - n), "constant" if name == "weights" else "edge")
+        for name, v in {"weights": 1, **columns}.items()
+    }
 
 
 def _promoted(columns: dict[str, Any], axis_name: Hashable | None) -> tuple[dict[str, Array], Sample, Array]:
@@ -118,7 +120,7 @@ def fit(
 
     Examples:
         >>> import jax, jaxexpbm as eb
-        >>> result = fit(eb.sample(jax.random.key(0), t=0.1, nu=2.0, shape=2000))
+        >>> result = fit(eb.sample(jax.random.key(0), t=0.1, nu=2.0, shape=250))
         >>> print(result.converged, f"{result.params['t']:.1f}")
         True 0.1
     """

@@ -17,7 +17,7 @@ from jaxexpbm._inputs import Parameters, nan_unless, promote
 from jaxexpbm._numerics import quadrature, roots
 from jaxexpbm._numerics.divided import log_exp_divided_difference
 from jaxexpbm._numerics.kernel import Kernel
-from jaxexpbm._numerics.special import epsilon, log_exprel
+from jaxexpbm._numerics.special import epsilon, log_exprel, scaled_exp
 from jaxexpbm._theta import Remainder
 
 
@@ -30,7 +30,7 @@ def mean(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
         0.5000
     """
     t, m, unit, _ = Parameters.of(*promote(t, nu, scale))
-    return jnp.exp(log_exprel(2 * (m + t)) / 2) ** 2 * unit
+    return scaled_exp(unit, log_exprel(2 * (m + t)))
 
 
 @compiled

@@ -18,7 +18,7 @@ from jaxexpbm._inputs import nan_unless, promote, supported
 from jaxexpbm._numerics import quadrature
 from jaxexpbm._numerics.kernel import Kernel, inverse
 from jaxexpbm._numerics.odds import from_log_odds, logistic, logit
-from jaxexpbm._numerics.special import log_ratio, sigmoid, smallest
+from jaxexpbm._numerics.special import log_ratio, scaled_exp, sigmoid, smallest
 from jaxexpbm._shape import Outline
 from jaxexpbm._theta import Remainder
 
@@ -74,7 +74,7 @@ def _probability(x: ArrayLike, b: ArrayLike, t: ArrayLike, sign: int) -> Array:
     b, t = _checked(b, t)
     # This far down the cliff the cdf underflows, as it does for x <= 0.
     depth = jnp.log(16 * (1 + abs(b)) - 8 * jnp.log(smallest(t)) * t)
-    outside = (x < lax.stop_gradient(t * jnp.exp(2 * jnp.logaddexp(b, 0) - depth))) | (x <= 0) | (x == jnp.inf)
+    outside = (x < lax.stop_gradient(jnp.exp(jnp.log(t) + 2 * jnp.logaddexp(b, 0) - depth))) | (x <= 0) | (x == jnp.inf)
     odds = _odds_kernel(jnp.where(outside, jnp.inf, log_ratio(jnp.where(outside, 1, x), t)), b, t)
     return jnp.where(outside & ~jnp.isnan(odds), ((x == jnp.inf) == (sign > 0)).astype(x.dtype), sigmoid(sign * odds))
 
@@ -140,4 +140,4 @@ def mean(b: ArrayLike, t: ArrayLike) -> Array:
         1.4107
     """
     b, t = _checked(*promote(b, t))
-    return t * jnp.exp(_mean_kernel(b, t))
+    return scaled_exp(t, _mean_kernel(b, t))

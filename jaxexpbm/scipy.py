@@ -63,16 +63,18 @@ def _central_moment(order: int, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     return np.where(narrow[..., 0], deviations**order @ weights / weights.sum(), terms.sum(-1))
 
 
+_T = {"endpoints": (0, MAX_T), "inclusive": (False, True), "typical": (0.01, 1)}
+_NU = {
+    "endpoints": (lambda *, t, **_: -MAX_M / np.asarray(t), lambda *, t, **_: MAX_M / np.asarray(t)),
+    "inclusive": (True, True),
+    "typical": (-2, 2),
+}
+
+
 class _Definition:
     __make_distribution_version__ = "1.16.0"
 
-    _t = {"endpoints": (0, MAX_T), "inclusive": (False, True), "typical": (0.01, 1)}  # noqa: RUF012
-    _nu = {
-        "endpoints": (lambda *, t, **_: -MAX_M / np.asarray(t), lambda *, t, **_: MAX_M / np.asarray(t)),
-        "inclusive": (True, True),
-        "typical": (-2, 2),
-    }
-    parameters = ({"t": _t, "nu": _nu}, {"t": _t})
+    parameters = ({"t": _T, "nu": _NU}, {"t": _T})
     support = (0, np.inf)
 
     def process_parameters(self, t: np.ndarray, nu: np.ndarray | None = None) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
@@ -14,7 +15,8 @@ X = np.append(np.exp(0.3 * np.random.default_rng(0).standard_normal(255)), 1e3) 
 
 
 def likelihood(x, t):
-    return jax.value_and_grad(lambda x, t: eb.logpdf(x, t, 1.0).sum(), (0, 1))(x, t)[1]
+    log_density, pullback = jax.vjp(lambda x, t: eb.logpdf(x, t, 1.0), x, t)
+    return log_density, *pullback(jnp.ones_like(log_density))
 
 
 def fit(x, **options):
@@ -49,7 +51,7 @@ def single_device_slopes():
 def check(kind):
     mesh = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Auto if kind == "auto" else AxisType.Explicit,))
     x = spread(mesh)
-    work = lambda x, **options: (eb.logpdf(x, 0.1, 1.0), *likelihood(x, 0.1), fit(x, **options))  # noqa: E731
+    work = lambda x, **options: (*likelihood(x, 0.1), fit(x, **options))  # noqa: E731
     if kind == "shard_map":
         work = jax.shard_map(
             lambda x, f=work: f(x, axis_name="data"), mesh=mesh, in_specs=SPLIT, out_specs=(SPLIT, SPLIT, WHOLE, WHOLE)

@@ -8,7 +8,17 @@ from scipy import special
 from jaxexpbm import asian
 from tests.helpers import call, error, reference
 
-DEFAULTS = {"spot": 100, "strike": 100, "maturity": 1, "vol": 0.2, "rate": 0.04, "dividend": 0, "is_call": 1, "elapsed": 0, "average": 0}  # fmt: skip
+DEFAULTS = {
+    "spot": 100,
+    "strike": 100,
+    "maturity": 1,
+    "vol": 0.2,
+    "rate": 0.04,
+    "dividend": 0,
+    "is_call": 1,
+    "elapsed": 0,
+    "average": 0,
+}
 LINETSKY = [
     (2.0, 1, 0.10, 0.02, 0.0559860415),
     (2.0, 1, 0.30, 0.18, 0.2183875466),

@@ -68,6 +68,7 @@ def test_gradient_of_a_sample_mean():
 
 
 def test_edges():
+    assert_allclose(bridge.cdf(bridge.ppf(0.05, 366, 5e-12), 366, 5e-12), 0.05, rtol=1e-5)
     x = [-1, 0, 1e-300, 1e300, np.inf, np.nan]
     assert_array_equal(call(bridge.cdf, x, 0.1, 1), [0, 0, 0, 1, 1, np.nan])
     assert_array_equal(

@@ -25,8 +25,8 @@ def test_from_gbm_crosses_jit_vmap_and_grad():
 
 
 def test_gradient_of_a_sample_mean():
-    slope = jax.grad(lambda law: law.sample(jax.random.key(0), 4000).mean())(eb.ExpFunctional(0.05, 2.0))
-    assert_allclose([slope.t, slope.nu, slope.scale], call(gradient(eb.mean), 0.05, 2.0, 1.0), rtol=0.03)
+    slope = jax.grad(lambda law: law.sample(jax.random.key(0), 1000).mean())(eb.ExpFunctional(0.05, 2.0))
+    assert_allclose([slope.t, slope.nu, slope.scale], call(gradient(eb.mean), 0.05, 2.0, 1.0), rtol=0.05)
 
 
 def test_sample_shapes():

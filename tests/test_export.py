@@ -15,7 +15,10 @@ def of_law(function):
 
 
 KERNELS = {
-    **{f.__name__: of_law(f) for f in (eb.pdf, eb.logpdf, eb.cdf, eb.logcdf, eb.sf, eb.logsf, eb.ppf, eb.isf, eb.moment, eb.laplace)},
+    **{
+        f.__name__: of_law(f)
+        for f in (eb.pdf, eb.logpdf, eb.cdf, eb.logcdf, eb.sf, eb.logsf, eb.ppf, eb.isf, eb.moment, eb.laplace)
+    },
     **{f"bridge.{f.__name__}": of_law(f) for f in (eb.bridge.logpdf, eb.bridge.cdf, eb.bridge.sf, eb.bridge.ppf)},
     **{f"series.{name}": getattr(eb.series, name) for name in eb.series.__all__},
     "mean": eb.mean,
@@ -25,7 +28,7 @@ KERNELS = {
     "log_hartman_watson": eb.log_hartman_watson,
     "asian.price": lambda x, t: eb.asian.price(x, 1.0, t, 0.2),
     "asian.implied_vol": lambda x, t: eb.asian.implied_vol(x, 1.0, 1.0, t),
-}  # fmt: skip
+}
 
 
 def assert_portable(function, *args):

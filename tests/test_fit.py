@@ -75,7 +75,7 @@ def test_scale_can_be_estimated_with_t_held_for_each_point():
     [
         (lambda: eb.fit([]), "x is empty"),
         (lambda: eb.fit([1, 2, np.nan, -1]), "nan at index 2"),
-        (lambda: eb.fit([1, 0]), "0.0 at index 1"),
+        (lambda: eb.fit([1, 0]), "is 0 at index 1"),
         (lambda: eb.fit([1, 2], weights=[1, -1]), "weights .* index 1"),
         (lambda: eb.fit([1, 2], weights=[0, 0]), "All weights"),
         (lambda: eb.fit([1, 2, 3], weights=[1, 1]), "lengths differ.*index 2"),

@@ -8,7 +8,20 @@ from scipy import special
 import jaxexpbm as eb
 from tests.helpers import call, gradient
 
-LAWS = [(1e-10, 0), (1e-10, -1), (1e-10, 1e9), (1e-4, -2), (0.3, -1 + 1e-9), (1, -2), (2, -3), (0.5, -3 + 1e-12), (1, 40), (0.01, -2e4), (20, -1), (100, -2)]  # fmt: skip
+LAWS = [
+    (1e-10, 0),
+    (1e-10, -1),
+    (1e-10, 1e9),
+    (1e-4, -2),
+    (0.3, -1 + 1e-9),
+    (1, -2),
+    (2, -3),
+    (0.5, -3 + 1e-12),
+    (1, 40),
+    (0.01, -2e4),
+    (20, -1),
+    (100, -2),
+]
 T, NU = np.array(LAWS, dtype=float).T
 
 

@@ -19,7 +19,7 @@ from jaxexpbm._numerics.batches import fill_gaps, in_chunks
 from jaxexpbm._numerics.interpolant import Grid
 from jaxexpbm._numerics.sharding import on_each_shard
 
-# From this many points on, an interpolant repays its construction.
+# From this many points with shared parameters on, every kernel that has an interpolant uses it.
 SHARED_FROM = 8192
 
 Function = Callable[..., Array]
@@ -38,6 +38,7 @@ class Kernel:
         grid: Lays out an interpolant in `v` for one set of parameters.
         on_grid: A form that is faster than `exact` at the nodes of that grid.
         floor: The position of a parameter below which `v` is not to be interpolated.
+        shared_from: The number of points that repays building the interpolant.
     """
 
     exact: Function
@@ -46,6 +47,7 @@ class Kernel:
     grid: Callable[..., Grid] | None = None
     on_grid: Function | None = None
     floor: int | None = None
+    shared_from: int = SHARED_FROM
 
     def __call__(self, *args: Array) -> Array:
         return _jet(self, (), *args)[0]
@@ -95,7 +97,7 @@ def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
     # 0, or NaN for an invalid parameter.
     blank = functools.reduce(jnp.add, [jnp.where(jnp.isnan(p), p, 0) for p in parameters])
     exact, chunk = _with_derivatives(kernel.exact, orders), kernel.chunk
-    if kernel.grid is not None and n >= SHARED_FROM and all(p.size == 1 for p in parameters):
+    if kernel.grid is not None and n >= kernel.shared_from and all(p.size == 1 for p in parameters):
         grid = kernel.grid(*parameters)
         results = _interpolate(kernel, orders, grid, *flat)
         if kernel.on_grid is None:
@@ -119,11 +121,9 @@ def _runner(kernel: Kernel, orders: Orders) -> Callable[..., list[Array]]:
     @jax.jit
     def run(*args: Array) -> list[Array]:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            full = iter(jnp.broadcast_arrays(*args))
-            args = tuple(
-                a.reshape(()) if a.size == 1 and i else b for i, (a, b) in enumerate(zip(args, full, strict=True))
-            )
-            return on_each_shard(functools.partial(_run, kernel, orders), *args)
+            v, *full = jnp.broadcast_arrays(*args)
+            parameters = (a.reshape(()) if a.size == 1 else b for a, b in zip(args[1:], full, strict=True))
+            return on_each_shard(functools.partial(_run, kernel, orders), v, *parameters)
 
     @run.def_vmap
     def _(size: int, batched: list[bool], *args: Array) -> tuple[list[Array], list[bool]]:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxexpbm._numerics.special import scaled_exp
+
 
 @jax.jit
 def logit(q: Array) -> Array:
@@ -26,9 +28,7 @@ def rough_score(log_odds: Array) -> Array:
 
 def from_log_odds(log_odds: Array, u: Array, unit: Array) -> Array:
     """`unit * exp(u)`, or the end of the support (0, inf) where the log-odds are infinite."""
-    # In two halves, as exp(u) alone may overflow where the product does not.
-    half = jnp.exp(u / 2)
-    x = unit * half * half
+    x = scaled_exp(unit, u)
     return jnp.where(jnp.isinf(log_odds) & ~jnp.isnan(x), jnp.where(log_odds < 0, 0, jnp.inf), x)
 
 

@@ -28,6 +28,12 @@ def smallest(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
+def scaled_exp(factor: Array, x: Array) -> Array:
+    """`factor * exp(x)`, also where exp(x) alone overflows."""
+    half = jnp.exp(x / 2)
+    return factor * half * half
+
+
 def log1p(x: Array) -> Array:
     # XLA's log1p loses two digits near -0.414, where the plain logarithm loses none.
     return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))

@@ -86,10 +86,12 @@ def calibrate(
             Under `jit` or `vmap` these give `converged=False` instead.
 
     Examples:
-        >>> book = dict(spot=100.0, strike=jnp.array([90.0, 100.0, 110.0]), maturity=1.0)
-        >>> result = calibrate(lambda vol: dict(book, vol=vol), 0.2, quotes=price(**book, vol=0.3))
-        >>> print(result.converged, f"{result.params:.4f}")
-        True 0.3000
+        >>> book = dict(spot=100.0, strike=[90.0, 100.0, 110.0], maturity=1.0, rate=0.03)
+        >>> def model(p):
+        ...     return dict(book, vol=p["vol"], dividend=p["convenience"])
+        >>> quotes = price(**model({"vol": 0.3, "convenience": 0.05}))
+        >>> print(f"{calibrate(model, {'vol': 0.2, 'convenience': 0.0}, quotes).params['vol']:.4f}")
+        0.3000
     """
     columns = {"quotes": as_array(quotes), "weights": as_array(1.0 if weights is None else weights)}
     _checks.check_lengths(columns)
