@@ -44,7 +44,7 @@ def quantlib(name: str) -> Pricer:
     engine = (
         ql.ContinuousArithmeticAsianLevyEngine(process, ql.QuoteHandle(ql.SimpleQuote(0.0)), today)
         if levy
-        else ql.ChoiAsianEngine(process)
+        else ql.ChoiAsianEngine(process, 10.0, 2**10)
     )
 
     def price(spot: float, strike: float, maturity: float, vol: float, rate: float) -> float:
@@ -56,7 +56,7 @@ def quantlib(name: str) -> Pricer:
             option = ql.ContinuousAveragingAsianOption(ql.Average.Arithmetic, *terms)
         else:
             # Choi's engine takes fixings. Midpoints of equal periods stand for the continuous average.
-            fixings = [today + round(days * (k + 0.5) / 36) for k in range(36)]
+            fixings = [today + round(days * (k + 0.5) / 12) for k in range(12)]
             option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, fixings, *terms)
         option.setPricingEngine(engine)
         return option.NPV()
@@ -108,7 +108,7 @@ def main() -> None:
     report("`asian.price` and `asian.greeks`", with_greeks, None)
     for name, pricer, options in [
         ("QuantLib, Levy", quantlib("Levy"), book.T),
-        ("QuantLib, Choi, 36 fixings", quantlib("Choi"), book.T[:20]),
+        ("QuantLib, Choi, 12 fixings", quantlib("Choi"), book.T[:5]),
         ("Geman-Yor in mpmath, 30 digits", geman_yor, CASES[:, :5]),
     ]:
         time = seconds(lambda pricer=pricer, options=options: [pricer(*option) for option in options.tolist()])

@@ -42,7 +42,7 @@ def _exact_quantile(target: Array, t: Array, m: Array, _: Array) -> Array:
 
 # Arguments (u, t, m, edge); below the edge the result leaves out -z. A tail costs far more than
 # a density by quadrature, so its interpolant pays sooner.
-log_density = Kernel(_exact.log_density, 32, _quick_log_density, _shared.grid_for_density, floor=3)
+log_density = Kernel(_exact.log_density, 32, _quick_log_density, _shared.grid_for_density, _shared.log_density, floor=3)
 log_odds = Kernel(
     _exact.log_odds, 4, _quick_log_odds, _shared.grid_for_tails, _shared.log_odds, floor=3, shared_from=1024
 )

@@ -41,7 +41,7 @@ def grid_for_quantiles(t: Array, *_: Array) -> Grid:
     ).refined()
 
 
-def log_density(u: Array, t: Array, m: Array) -> Array:
+def log_density(u: Array, t: Array, m: Array, *_: Array) -> Array:
     return _mixture.log_density(u, t, m, Remainder.at(t))
 
 

@@ -30,6 +30,8 @@ from jaxexpbm._numerics.special import LOG_SQRT_2PI, epsilon, mills
 __all__ = ["cdf", "error_estimate", "logpdf", "pdf", "sf"]
 
 _N_TERMS, _M_TERMS = 128, 48
+# From this x on, the Poisson weights beyond so many rows sum to less than 1e-20.
+_FEW_ROWS, _FEW_ROWS_FROM = 40, 0.1
 
 _Formula = Callable[[Truncation, Array, Array], Array]
 
@@ -62,7 +64,7 @@ def _logpdf(size: Truncation, x: Array, t: Array) -> Array:
 
 def _relative_error(size: Truncation, x: Array, t: Array) -> Array:
     _, total, error = _density(size, x, t)
-    return jax.lax.stop_gradient(jnp.where(error < total / 2, error / (total - error), jnp.inf))
+    return jax.lax.stop_gradient(jnp.where(error < total / 2, error / (total - error), jnp.inf * x))
 
 
 def _survival(size: Truncation, x: Array, t: Array) -> tuple[Array, Array]:
@@ -93,7 +95,11 @@ def _cdf(size: Truncation, x: Array, t: Array) -> Array:
 @functools.cache
 def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) -> Callable[..., Array]:
     """The formula as a function of (x, t) that takes the values `ends` at x <= 0 and at x = inf."""
-    kernel = Kernel(functools.partial(formula, size), 1024)
+
+    def few_rows(x: Array, t: Array) -> Array:
+        return formula(size._replace(rows=_FEW_ROWS), jnp.where(x >= _FEW_ROWS_FROM, x, jnp.nan), t)
+
+    kernel = Kernel(functools.partial(formula, size), 1024, few_rows if size.rows > _FEW_ROWS else None)
 
     @compiled
     def function(x: ArrayLike, t: ArrayLike) -> Array:

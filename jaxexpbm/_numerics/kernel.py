@@ -96,20 +96,16 @@ def _run(kernel: Kernel, orders: Orders, *args: Array) -> list[Array]:
     v, *parameters = flat = [jnp.broadcast_to(args[0], shape).ravel(), *(a.ravel() for a in args[1:])]
     # 0, or NaN for an invalid parameter.
     blank = functools.reduce(jnp.add, [jnp.where(jnp.isnan(p), p, 0) for p in parameters])
-    exact, chunk = _with_derivatives(kernel.exact, orders), kernel.chunk
+    exact = _with_derivatives(kernel.exact, orders)
     if kernel.grid is not None and n >= kernel.shared_from and all(p.size == 1 for p in parameters):
-        grid = kernel.grid(*parameters)
-        results = _interpolate(kernel, orders, grid, *flat)
-        if kernel.on_grid is None:
-            # Gaps in chunks of the grid's own size reuse the code that was compiled for the grid.
-            chunk = grid.nodes.size
+        results = _interpolate(kernel, orders, kernel.grid(*parameters), *flat)
     elif kernel.quick is not None:
         results = in_chunks(_with_derivatives(kernel.quick, orders), flat, outputs, 256)
     else:
-        results = in_chunks(exact, [jnp.where(jnp.isinf(v), jnp.nan, v) + blank, *parameters], outputs, chunk)
+        results = in_chunks(exact, [jnp.where(jnp.isinf(v), jnp.nan, v) + blank, *parameters], outputs, kernel.chunk)
     results = jnp.where(jnp.isinf(v), blank, results)
     if kernel.quick is not None:
-        results = fill_gaps(exact, flat, results, chunk)
+        results = fill_gaps(exact, flat, results, kernel.chunk)
     return [r.reshape(shape) for r in jnp.unstack(results)]
 
 
