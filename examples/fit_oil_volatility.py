@@ -76,7 +76,7 @@ def main(plot: Path = Path("oil_volatility.png")) -> dict[str, tuple[dict, dict]
     for name, (params, stderr) in estimates.items():
         print(f"{name:22}{params['mu']:7.3f} +- {stderr['mu']:.3f}{params['sigma']:9.3f} +- {stderr['sigma']:.3f}")
     print("\nConstant volatility is a rough model of oil: its volatility clusters and its price jumps.")
-    print("The standard errors assume the model, so they are too small, and the estimates differ by more.")
+    print("The standard errors assume the model, so they understate the uncertainty.")
 
     law = eb.ExpFunctional.from_gbm(1.0, **fits["averages"].params, horizon=periods["horizon"].mean())
     draw(periods["average"] / periods["start"], law, estimates, plot)

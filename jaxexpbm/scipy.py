@@ -25,7 +25,7 @@ try:
     from scipy.special import log_ndtr
     from scipy.stats import make_distribution
 except ImportError as error:
-    raise ImportError("jaxexpbm.scipy needs SciPy 1.16 or later: install the extra jaxexpbm[scipy].") from error
+    raise ImportError("jaxexpbm.scipy needs SciPy 1.17 or later: install the extra jaxexpbm[scipy].") from error
 
 __all__ = ["ExpFunctional"]
 

@@ -29,7 +29,7 @@ from jaxexpbm._numerics.special import LOG_SQRT_2PI, epsilon, mills
 
 __all__ = ["cdf", "error_estimate", "logpdf", "pdf", "sf"]
 
-_N_TERMS, _M_TERMS = 128, 48
+_N_TERMS, _M_TERMS = 128, 64
 # From this x on, the Poisson weights beyond so many rows sum to less than 1e-20.
 _FEW_ROWS, _FEW_ROWS_FROM = 40, 0.1
 

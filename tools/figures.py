@@ -35,7 +35,7 @@ def series_region() -> None:
     x, t = np.meshgrid(np.geomspace(2e-3, 1e8, 220), np.geomspace(0.01, 100, 140))
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    for axes, (rows, columns) in zip(panels, ((128, 48), (256, 160)), strict=True):
+    for axes, (rows, columns) in zip(panels, ((128, 64), (256, 160)), strict=True):
         estimate = np.asarray(eb.series.error_estimate(x, t, n_terms=rows, m_terms=columns))
         kept = ~np.isnan(eb.series.logpdf(x, t, n_terms=rows, m_terms=columns))
         image = axes.pcolormesh(x, t, np.where(kept, estimate, np.nan), norm=LogNorm(1e-15, 1e-6))
@@ -83,8 +83,19 @@ def errors() -> None:
                 print(f"{column}: {measure(slope * unit, rows[column] * unit, t)[~np.isnan(rows[column])].max():.1e}")
 
 
+def float32_at_strong_drift() -> None:
+    rng = np.random.default_rng(0)
+    for lo, hi in ((4, 30), (30, 200)):
+        t, m = np.exp(rng.uniform(np.log(1e-5), 0, 4000)), -rng.uniform(lo, hi, 4000)
+        x = t / (-2 * m) * np.exp(np.sqrt(-t / m) * rng.uniform(-7, 7, 4000))
+        single = np.array([x, t, m / t], np.float32)
+        error = measure(eb.logpdf(*single), np.asarray(eb.logpdf(*single.astype(float))), t)
+        print(f"logpdf in float32, nu t from -{lo} to -{hi}: {error.max():.1e}")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     against_lognormal()
     series_region()
     errors()
+    float32_at_strong_drift()

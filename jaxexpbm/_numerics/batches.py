@@ -53,7 +53,8 @@ def fill_gaps(function: Batched, args: Sequence[Array], results: Array, chunk: i
     def fill_some(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         counts, gaps, results = state
         left, column = lax.top_k(counts, chunk)
-        column = jnp.where(left > 0, column, column[0])
+        # Spare lanes repeat a gap. Slicing one out of `column` would make XLA sort all the counts.
+        column = jnp.where(left > 0, column, jnp.where(left > 0, column, 0).max())
         index = column
         if rows > 1:
             candidates = jnp.arange(rows, dtype=jnp.int32)[None] * columns + column[:, None]
@@ -69,7 +70,7 @@ def fill_gaps(function: Batched, args: Sequence[Array], results: Array, chunk: i
         known = [~jnp.isnan(jnp.where(pending, a, 0)) for a in args]
         gaps = functools.reduce(jnp.logical_and, known, jnp.isnan(results[0]))
         gaps = jnp.pad(gaps, (0, rows * columns - n))
-        counts = gaps.reshape(rows, columns).sum(0, dtype=jnp.float32)
+        counts = gaps.reshape(rows, columns).sum(0, dtype=jnp.uint16 if rows < 1 << 16 else jnp.uint32).astype(jnp.float32)
         return ~pending, while_loop(lambda state: state[0].max() > 0, fill_some, (counts, gaps, results))[2]
 
     # A sum is the cheapest test for a NaN. The loop runs at most once and, unlike `cond`, copies nothing.
