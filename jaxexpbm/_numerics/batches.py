@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._numerics.polynomials import take
@@ -70,7 +71,7 @@ def fill_gaps(function: Batched, args: Sequence[Array], results: Array, chunk: i
         known = [~jnp.isnan(jnp.where(pending, a, 0)) for a in args]
         gaps = functools.reduce(jnp.logical_and, known, jnp.isnan(results[0]))
         gaps = jnp.pad(gaps, (0, rows * columns - n))
-        counts = gaps.reshape(rows, columns).sum(0, dtype=jnp.uint16 if rows < 1 << 16 else jnp.uint32).astype(jnp.float32)
+        counts = gaps.reshape(rows, columns).sum(0, dtype=np.min_scalar_type(rows)).astype(jnp.float32)
         return ~pending, while_loop(lambda state: state[0].max() > 0, fill_some, (counts, gaps, results))[2]
 
     # A sum is the cheapest test for a NaN. The loop runs at most once and, unlike `cond`, copies nothing.
