@@ -1,9 +1,11 @@
 """The law of the integral of exponential Brownian motion, in JAX."""
 
-from jaxexpbm import _pickles, asian, bridge, series
+from jaxexpbm import _stored, asian, bridge, series
 from jaxexpbm._averages.likelihood import averages_logpdf
 from jaxexpbm._fitting.averages import fit_averages
+from jaxexpbm._fitting.calibration import calibrate
 from jaxexpbm._fitting.independent import fit, fit_gbm
+from jaxexpbm._fitting.least_squares import Calibration
 from jaxexpbm._fitting.likelihood import FitResult
 from jaxexpbm._law.density import cdf, logcdf, logpdf, logsf, pdf, sf
 from jaxexpbm._law.distribution import ExpFunctional
@@ -12,17 +14,19 @@ from jaxexpbm._law.moments import laplace, mean, moment, var
 from jaxexpbm._law.quantiles import isf, ppf, sample
 from jaxexpbm._sums.distribution import LognormalSum
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-_pickles.register()
+_stored.register()
 
 __all__ = [
+    "Calibration",
     "ExpFunctional",
     "FitResult",
     "LognormalSum",
     "asian",
     "averages_logpdf",
     "bridge",
+    "calibrate",
     "cdf",
     "fit",
     "fit_averages",

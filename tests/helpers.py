@@ -9,6 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import jaxexpbm as eb
+from jaxexpbm._engine.programs import quick_only
 from jaxexpbm._integral import kernels
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +41,21 @@ def call(function, *args, dtype=np.float64):
 
 
 jitted = functools.cache(jax.jit)
+
+
+def soon(function):
+    """No transformation looks inside a primitive, so the slow routes are left out; and so is XLA's tuning."""
+    return jax.jit(quick_only(function), compiler_options={"xla_backend_optimization_level": 0})
+
+
+def public_functions():
+    modules = {"": eb, "asian.": eb.asian, "bridge.": eb.bridge, "series.": eb.series, "discrete.": eb.asian.discrete}
+    return {
+        prefix + name
+        for prefix, module in modules.items()
+        for name in module.__all__
+        if name.islower() and callable(getattr(module, name))
+    } - {"asian.calibrate"}
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from jaxexpbm._averages.nodes import Nodes
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import in_any_member, is_quick_only
-from jaxexpbm._engine.sharding import vary_together
+from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._integral import conditional, kernels, origin
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import by_type, log_sum_exp, nan_unless
@@ -77,7 +77,7 @@ def _run(links: _Link, first_step: Array, probe: Array, may_have_gaps: bool) -> 
         return weights - term, term
 
     # The flat prior for the first log price gives every node of the first period the same weight.
-    start, _ = vary_together((first_step + probe, links))
+    start = vary_like(first_step + probe, links)
     return lax.scan(jax.checkpoint(step) if isinstance(links.joint, _Grid) else step, start, links)[1]
 
 

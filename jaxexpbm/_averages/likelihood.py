@@ -12,9 +12,10 @@ from jaxexpbm._averages.filter import log_likelihood
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
 from jaxexpbm._calls.checks import as_column, first_entry, is_readable
-from jaxexpbm._calls.staging import Staged, has_no_nan
+from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import with_rank_promotion
+from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
 
@@ -74,12 +75,12 @@ def series_logpdf(has_gaps: bool, averages: Array, mu: Array, sigma: Array, hori
 
 @with_rank_promotion
 def _logpdf(has_gaps: bool, *arguments: Any) -> Array:
-    return jnp.vectorize(functools.partial(series_logpdf, has_gaps), signature="(n),(a),(b),(c)->(k)")(
-        *promote(*arguments)
-    )
+    arrays = promote(*arguments)
+    panel = jnp.vectorize(functools.partial(series_logpdf, has_gaps), signature="(n),(a),(b),(c)->(k)")
+    return over_explicit_axes(panel, arrays[0].ndim - 1, *arrays)
 
 
-_staged_logpdf = Staged(_logpdf, has_no_nan, static=1)
+_staged_logpdf = Staged(_logpdf, static=1)
 
 
 def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, is_traced, read, shape_of
-from jaxexpbm._calls.staging import Staged, nans_allowed
+from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed, own_transfers
 from jaxexpbm._engine.programs import eager_jit, is_eager, quick_only
 
 P = ParamSpec("P")
@@ -22,7 +23,7 @@ Arguments = dict[str, Any]
 _NUMBERS = {float, bool}
 
 SMALL = 8192  # the largest call that is padded to a common shape
-_FEW = 1024  # up to here points are taken one by one, which spares a scalar call XLA's threads
+_FEW = 1024  # up to here points are taken one by one, so that a few do not pay for a block
 _ROWS = 64  # points to a call of that program
 _ONE_LAW_FROM = 256  # points with one set of parameters, from which one block of `SMALL` beats the quadrature
 _INTERPOLATED_FROM = 1 << 17  # points with one set of parameters, from which the interpolant beats the atlas
@@ -56,7 +57,6 @@ class _Dispatcher:
         # A NaN in one of these makes the result NaN by any route.
         self._required = [name for name, parameter in parameters.items() if parameter.default is not None]
         self._shares = shares
-        self._needed_slow_routes: set[tuple] = set()
 
         def whole(arguments: Arguments) -> Any:
             return function(**arguments)
@@ -79,14 +79,12 @@ class _Dispatcher:
             result = at(*table, *scalars)
             return jnp.stack(jax.tree.leaves(result)), jax.tree.map(lambda r: r[0], result)
 
-        self._whole = Staged(whole, self._is_settled)
+        self._whole = Staged(whole, missing=self._missing)
         self._one_by_one = eager_jit(quick_only(one_by_one))
         self._quick_block = eager_jit(quick_only(block))
         self._complete_block = eager_jit(block)
 
     def __call__(self, arguments: Arguments) -> Any:
-        if _NUMBERS.issuperset(map(type, arguments.values())) and (result := self._on_numbers(arguments)) is not None:
-            return result
         shape = broadcast_shape(arguments)
         if not is_eager() or is_traced(arguments):
             return self._whole.complete(arguments)
@@ -95,40 +93,20 @@ class _Dispatcher:
         if one_law and n >= _INTERPOLATED_FROM:
             return self._whole.complete(arguments)
         if not 0 < n <= SMALL or not is_plain(arguments.values()):
-            return self._in_own_shape(arguments)
+            return self._whole(arguments)
         with nans_allowed(), np.errstate(over="ignore"):
             if on_host():
                 return self._through_numpy(arguments, shape, one_law)
             return self._padded_on_device(arguments, shape, one_law)
 
-    def _on_numbers(self, arguments: Arguments) -> Any:
-        """A short cut through `_through_numpy` for the commonest call; None if the quick program does not serve."""
-        if not (is_plain(()) and on_host()) or jax.debug_nans.value:
-            return None
-        table = np.zeros((len(arguments) + 1, _ROWS))
-        table[:, 0] = (*arguments.values(), 1)
-        results, first = self._one_by_one(table)
-        return None if math.isnan(np.asarray(results)[:, 0].sum()) else first
-
-    def _is_settled(self, result: Any, arguments: Arguments) -> Array:
-        with jax.numpy_rank_promotion("allow"):
-            unknown = functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves(result)))
-            excused = functools.reduce(jnp.logical_or, [jnp.isnan(arguments[name]) for name in self._required])
-            return (excused | ~unknown).all()
-
-    def _in_own_shape(self, arguments: Arguments) -> Any:
-        # Once the complete program is compiled for a shape, it is as fast as the quick one.
-        signature = tuple(map(jax.typeof, arguments.values()))
-        if signature not in self._needed_slow_routes and (result := self._whole.attempt(arguments)) is not None:
-            return result
-        self._needed_slow_routes.add(signature)
-        return self._whole.complete(arguments)
+    def _missing(self, arguments: Arguments) -> Any:
+        return functools.reduce(operator.or_, [arguments[name] != arguments[name] for name in self._required])
 
     def _padded_on_device(self, arguments: Arguments, shape: tuple[int, ...], one_law: bool) -> Any:
         dtype = common_dtype(*arguments.values())
         scalars = {name: jnp.asarray(arguments[name], dtype).reshape(()) for name in self._names[1:] if one_law}
         columns = {name: jnp.asarray(value, dtype) for name, value in arguments.items() if name not in scalars}
-        result = self._in_own_shape({**_pad(columns, shape, SMALL), **scalars})
+        result = self._whole({**_pad(columns, shape, SMALL), **scalars})
         return jax.tree.map(lambda r: r[: math.prod(shape)].reshape(shape), result)
 
     def _through_numpy(self, arguments: Arguments, shape: tuple[int, ...], one_law: bool) -> Any:
@@ -141,12 +119,10 @@ class _Dispatcher:
             results, first = _in_rows(self._one_by_one, table)
         else:
             results, first = _in_blocks(self._quick_block, table, _FEW, one_law)
-        if np.isnan(results).any():
-            required = table[[self._names.index(name) for name in self._required]]
-            again = np.isnan(results).any(0) & ~np.isnan(required).any(0)
-            if again.any():
-                shares = one_law and again.sum() > _ONE_LAW_FROM
-                results[:, again], first = _in_blocks(self._complete_block, table[:, again], _ONE_LAW_FROM, shares)
+        again = in_doubt(results, self._missing(dict(zip(self._names, table, strict=True)))).any(0)
+        if again.any():
+            shares = one_law and again.sum() > _ONE_LAW_FROM
+            results[:, again], first = _in_blocks(self._complete_block, table[:, again], _ONE_LAW_FROM, shares)
         if not shape:
             return first
         return jax.tree.unflatten(jax.tree.structure(first), [jax.device_put(r.reshape(shape)) for r in results])
@@ -209,6 +185,7 @@ def compiled(
     dispatch = _Dispatcher(function, shares)
 
     @functools.wraps(function)
+    @own_transfers
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         arguments = bind(args, kwargs)
         return dispatch(arguments if check is None else check(arguments))

@@ -1,6 +1,8 @@
 """Outside `jit`, Python can see whether a call needs the slow routes, and compiles them only then."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +12,23 @@ import jax.numpy as jnp
 from jaxexpbm._calls.arguments import is_traced
 from jaxexpbm._engine.programs import eager_jit, is_eager, quick_only
 
+# A decorator. What a public function moves is its own scalars, padding and flags, which a user's guard is not about.
+own_transfers = jax.transfer_guard("allow")
+
 
 def nans_allowed() -> contextlib.AbstractContextManager:
     """A NaN from a quick program, or in padding, is no fault for `jax.debug_nans` to report."""
     return jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext()
 
 
-def has_no_nan(result: Any, *_: Any) -> jax.Array:
-    return ~jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(result)]).any()
+def in_doubt(output: Any, missing: Any = False) -> Any:
+    """Where an output of a quick program does not stand. This is the one rule for every function.
+
+    A quick program fails by a NaN, or by a status that is False. Bad input looks the same, so the complete program
+    decides. Only a point for which an argument is `missing` needs no second opinion.
+    """
+    has_failed = ~output if output.dtype == bool else output != output
+    return has_failed if missing is False else has_failed & ~missing
 
 
 class Staged:
@@ -25,26 +36,41 @@ class Staged:
 
     Args:
         function: Takes its static arguments first.
-        is_settled: From the quick result and the other arguments, whether that result stands.
-        static: The number of static arguments.
+        static: Their number.
+        missing: For an elementwise function, from the other arguments to the points at which one is NaN.
     """
 
-    def __init__(self, function: Callable[..., Any], is_settled: Callable[..., jax.Array], static: int = 0) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: int = 0, missing: Callable[..., Any] = lambda *_: False
+    ) -> None:
         def attempt(*args: Any) -> tuple[Any, jax.Array]:
             result = function(*args)
-            return result, is_settled(result, *args[static:])
+            with jax.numpy_rank_promotion("allow"):
+                doubts = [jnp.any(in_doubt(output, missing(*args[static:]))) for output in jax.tree.leaves(result)]
+            return result, functools.reduce(operator.or_, doubts)
 
         self.complete = jax.jit(function, static_argnums=range(static))
         self._quick = eager_jit(quick_only(attempt), static)
+        self._static = static
+        self._needed_slow_routes: set[tuple] = set()
 
     def attempt(self, *args: Any) -> Any:
         """The quick result, or None. Only one flag leaves the device."""
         if not is_eager() or is_traced(args):
             return None
+        # Once the complete program is compiled for a signature, it is as fast as the quick one.
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        signature = args[: self._static], structure, tuple(map(jax.typeof, leaves))
+        if signature in self._needed_slow_routes:
+            return None
         with nans_allowed():
-            result, settled = self._quick(*args)
-        return result if jax.device_get(settled) else None
+            result, doubt = self._quick(*args)
+        if not jax.device_get(doubt):
+            return result
+        self._needed_slow_routes.add(signature)
+        return None
 
+    @own_transfers
     def __call__(self, *args: Any) -> Any:
         result = self.attempt(*args)
         return self.complete(*args) if result is None else result

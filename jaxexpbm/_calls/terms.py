@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
-from jaxexpbm._calls.staging import Staged, has_no_nan
+from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.programs import with_rank_promotion
+from jaxexpbm._engine.sharding import over_explicit_axes
 
 Arguments = dict[str, Any]
 
@@ -44,4 +45,13 @@ def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:
 def over_terms(function: Callable[..., Any], per_term: Collection[str]) -> Callable[[Arguments], Any]:
     """Jit a function, for arguments that have been read. It receives them `aligned`."""
 
-    return Staged(with_rank_promotion(lambda arguments: function(**aligned(arguments, per_term))), has_no_nan)
+    @with_rank_promotion
+    def run(arguments: Arguments) -> Any:
+        given = {name: value for name, value in aligned(arguments, per_term).items() if value is not None}
+
+        def on_shard(*parts: Array) -> Any:
+            return function(**arguments | dict(zip(given, parts, strict=True)))
+
+        return over_explicit_axes(on_shard, len(broadcast_shape(given, per_term)), *given.values())
+
+    return Staged(run)

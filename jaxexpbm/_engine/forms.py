@@ -29,27 +29,14 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-# XLA hands a program of over 1000 operations to another thread, and waking that takes longer than a whole call on
-# scalars. The next two forms keep the count low for a single point.
-
-
 def powers(x: Array, exponents: np.ndarray) -> Array:
     """x**exponents along a new last axis, for integer exponents that are not negative."""
-    if x.size == 1:
-        return x[..., None] ** exponents.astype(x.dtype)
     result = jnp.ones_like(x, shape=exponents.shape)
     square = x[..., None]
     for bit in range(max(int(exponents.max()), 1).bit_length()):
         result = result * where(exponents >> bit & 1 == 1, square, 1)
         square = square * square
     return result
-
-
-def each_times_its_vector(matrices: Array, vectors: Array) -> Array:
-    """[n, i, j] times [n, j]."""
-    if len(matrices) == 1:
-        return lax.map(lambda row: (row * vectors[0]).sum(), matrices[0])[None]
-    return jnp.einsum("nij,nj->ni", matrices, vectors, precision=lax.Precision.HIGHEST)
 
 
 def once(value: Array) -> Array:

@@ -55,7 +55,7 @@ def _evaluate(*args: Array, routes: Routes, orders: Orders, complete: bool, on_c
     if on_cpu and jax.typeof(v).sharding.mesh.empty and (axes := _axes_of_groups(routes, args)):
         return _by_groups(functools.partial(run, replace(routes, shared=None), orders, complete, on_cpu), axes, args)
     parameters = (a.reshape(()) if a.size == 1 else b for a, b in zip(args[1:], full, strict=True))
-    return on_each_shard(functools.partial(run, routes, orders, complete, on_cpu), v, *parameters)
+    return on_each_shard(functools.partial(run, routes, orders, complete, on_cpu), v.ndim, v, *parameters)
 
 
 def _axes_of_groups(routes: Routes, args: Sequence[Array]) -> int:

@@ -1,10 +1,12 @@
 """Which program a function stands for: with or without its slow routes, and for which platform."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import mlir
 
@@ -78,6 +80,12 @@ def in_any_member(flag: jax.Array) -> jax.Array:
 in_any_member.def_vmap(lambda _, __, flags: (in_any_member(flags.any()), False))
 
 
+def in_precision_of(values: Iterable[Any]) -> contextlib.AbstractContextManager:
+    """A primitive's rules run later than its call, when the caller's `jax.enable_x64` block may have ended."""
+    has_float64 = any(value.dtype == np.float64 for value in values)
+    return jax.enable_x64(True) if has_float64 else contextlib.nullcontext()
+
+
 def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> None:
     """Let `evaluate(*args, on_cpu=..., **params)` be the primitive. It is traced only when a program is lowered."""
 
@@ -86,6 +94,10 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
             raise NotImplementedError("jaxexpbm needs fixed shapes: export for one batch size, and pad with NaN.")
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
             return evaluate(*args, **params)
+
+    def lowering(context: Any, *args: Any, **params: Any) -> Any:
+        with in_precision_of(context.avals_in):
+            return mlir.lower_fun(lowered)(context, *args, **params)
 
     @functools.partial(jax.jit, static_argnums=0)
     def alone(params: tuple[tuple[str, Any], ...], *args: jax.Array) -> list[jax.Array]:
@@ -97,5 +109,5 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
 
     primitive.multiple_results = True
     primitive.def_impl(eagerly)
-    mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(lowered, on_cpu=False)))
-    mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(lowered, on_cpu=True)), platform="cpu")
+    mlir.register_lowering(primitive, functools.partial(lowering, on_cpu=False))
+    mlir.register_lowering(primitive, functools.partial(lowering, on_cpu=True), platform="cpu")

@@ -1,14 +1,25 @@
-"""A function of long rows as one JAX primitive, at the lowest resolution that suffices for each row.
+"""A function of long rows, at many points, as one JAX primitive. Each point takes the lowest tier that serves it.
 
 A row has hundreds of inputs, so its derivatives are taken in reverse mode. The derivative and the transpose of the
-primitive are the same primitive with another function, which runs each row at the resolution that its value needed.
+primitive are the same primitive with another function, which runs each point at the level that served its value.
 Reverse mode therefore stores the work of one chunk of rows at a time.
+
+The rules assume that:
+
+- The operands are the levels, the points, and then other arrays. One that runs over the points has their shape. One
+  that runs over the terms has an axis more, and all of those share a batch shape that broadcasts to the points'.
+- A point's value depends on that point and on its row alone, and is the same in whatever company it is computed.
+- Every result has the type of an operand, which `_results_like` names.
+- The levels have no derivative: the tiers agree where they meet.
+- A tier's function is smooth, and JAX can differentiate it in both modes.
+- Only a derivative is transposed, and only in operands in which it is linear.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,32 +28,19 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from jaxexpbm._engine import programs, rules
-from jaxexpbm._engine.forms import take, where
-from jaxexpbm._engine.sharding import on_each_shard_of_rows, vary_together, while_loop
+from jaxexpbm._engine import programs, rules, tiers
+from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.sharding import on_each_shard, vary_together
+from jaxexpbm._engine.tiers import GROUPS, UNSERVED, Task, Tier
 
 _rows_p = Primitive("jaxexpbm_rows")
-_ACCELERATOR_FACTOR = 32  # more rows to a step than suit a CPU's cache
-
-
-class Tier(NamedTuple):
-    """One resolution.
-
-    Attributes:
-        function: Takes arrays [row, ...], of which the last holds points. Returns outputs in the shape of the
-            points, and for each row whether this resolution sufficed.
-        chunk: The rows to a step on a CPU.
-    """
-
-    function: Callable[..., tuple[Sequence[Array], Array]]
-    chunk: int
 
 
 @dataclass(frozen=True)
 class _Derivative:
     """The derivative of a function in the arguments `argnums`, or its transpose.
 
-    It takes the function's `arity` arguments, and then their tangents or the cotangents of its outputs.
+    It takes the function's `arity` arguments, and then their tangents or the cotangents of its results.
     """
 
     of: "_Derivative | None"  # None for the function of a tier itself
@@ -50,122 +48,154 @@ class _Derivative:
     argnums: tuple[int, ...]
     transposed: bool = False
 
-    def __call__(self, tier: Tier, *args: Array) -> list[Array]:
+    def __call__(self, function: Callable[..., list[Array]], *args: Array) -> list[Array]:
         primals = args[: self.arity]
         linear = list(args[self.arity :])
-
-        def lower(*point: Array) -> list[Array]:
-            return list(tier.function(*point)[0]) if self.of is None else self.of(tier, *point)
-
+        lower = function if self.of is None else functools.partial(self.of, function)
         moved = rules.in_arguments(lower, primals, self.argnums)
         chosen = [primals[i] for i in self.argnums]
         return list(jax.vjp(moved, *chosen)[1](linear)) if self.transposed else jax.jvp(moved, chosen, linear)[1]
 
+    @property
+    def is_reversed(self) -> bool:
+        return self.transposed or (self.of is not None and self.of.is_reversed)
 
-def by_rows(tiers: Sequence[Tier], outputs: int, valid: Array, *args: Array) -> list[Array]:
-    """The outputs of the first tier that suffices for each row. NaN if none does, or the row is not `valid`."""
-    tiers = tuple(tiers[:1] if programs.is_quick_only() else tiers)
-    level = where(valid, 0, len(tiers)).astype(np.int32)
-    return _bind(level, *args, tiers=tiers, derivative=None, shapes=(args[-1].shape[1:],) * outputs)[1:]
+
+def _results_like(derivative: _Derivative | None) -> tuple[int, ...]:
+    """For each result, the position of an argument of its type. The points are the first."""
+    if derivative is None:
+        return (0,)
+    return derivative.argnums if derivative.transposed else _results_like(derivative.of)
+
+
+def by_rows(ladder: Sequence[Tier], valid: Array, points: Array, *rows: Array) -> tuple[Array, Array]:
+    """The value at each point, and the group that served it. NaN, at no cost, for a row that is not `valid`.
+
+    The last axis of the rows runs over the terms. Along an axis where only the points vary, they share one row.
+    """
+    rank = max(points.ndim, valid.ndim)
+    points, valid = (lax.expand_dims(a, range(rank - a.ndim)) for a in (points, valid))
+    rows = tuple(lax.expand_dims(a, range(rank + 1 - a.ndim)) for a in rows)
+    points, valid = jnp.broadcast_arrays(points, valid)
+    level = where(valid & ~jnp.isnan(points), 0, UNSERVED).astype(np.uint8)
+    ladder = tuple(ladder[:1] if programs.is_quick_only() else ladder)
+    level, value = _bind(level, points, *rows, ladder=ladder, derivative=None)
+    return value, level % GROUPS
 
 
 def _bind(level: Array, *args: Array, **params: Any) -> list[Array]:
-    """`level` is the tier that each row starts from. The first result is the tier that served it."""
+    """`level` is where each point starts. The value's first result is where it was served; a derivative has none."""
     return _rows_p.bind(*vary_together((level, *args)), **params)
 
 
-def _run_tier(
-    index: int, function: Callable[..., Any], chunk: int, args: Sequence[Array], results: list[Array]
+def _values(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
+    value = jnp.zeros_like(args[0])
+    for index, tier in enumerate(ladder):
+        level, value = tiers.serve(index, tier, tiers.chunk_of(tier, on_cpu), level, value, *args)
+    is_served = level < len(ladder) * GROUPS
+    return [where(is_served, level, UNSERVED), where(is_served, value, jnp.nan)]
+
+
+def _harmless(counts: Array, points: Array) -> Array:
+    """The points, with one that counts in each other lane, where the function could spoil a gradient."""
+    substitute = where(counts, lax.stop_gradient(points), -jnp.inf).max(1, keepdims=True)
+    return points if points.shape[1] == 1 else where(counts, points, substitute)
+
+
+def _derivatives(
+    ladder: Sequence[Tier], derivative: _Derivative, is_pointwise: list[bool], on_cpu: bool, level: Array, *args: Array
 ) -> list[Array]:
-    """Compute the rows that wait at this tier, and pass on those for which it does not suffice."""
+    def at_tier(function: Callable[..., Array], group: Array, counts: Array, *args: Array) -> list[Array]:
+        def masked(points: Array, *rows: Array) -> list[Array]:
+            return [where(counts, function(group, _harmless(counts, points), *rows), 0)]
 
-    def compute(*part: Array) -> list[Array]:
-        outputs, suffices = function(*part)
-        known = [where(lax.expand_dims(suffices, range(1, output.ndim)), output, jnp.nan) for output in outputs]
-        return vary_together([where(suffices, index, index + 1).astype(np.int32), *known])
+        return derivative(masked, *args)
 
-    is_waiting = results[0] == index
-    count = is_waiting.sum(dtype=np.int32)
-    rows = len(is_waiting)
-    # XLA would see that a single row is the same at every step of a loop, and compute it even for no step.
-    if rows == 1:
-        return lax.cond(is_waiting[0], lambda: compute(*args), lambda: vary_together(results))
-    queue = jnp.argsort(~is_waiting).astype(np.int32)
-
-    def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        start, results = state
-        place = start + np.arange(chunk, dtype=np.int32)
-        row = take(queue, jnp.minimum(place, count - 1))
-        parts = compute(*(take(a, row) for a in args))
-        row = where(place < count, row, rows)
-        return start + chunk, [r.at[row].set(part, mode="drop") for r, part in zip(results, parts, strict=True)]
-
-    return while_loop(lambda state: state[0] < count, step, (jnp.int32(0), results))[1]
+    like = _results_like(derivative)
+    totals = [jnp.zeros_like(args[i]) for i in like]
+    for index, tier in enumerate(ladder):
+        if tier.function is not None:
+            chunk = tiers.chunk_of(tier, on_cpu, args[1].shape[1] if derivative.is_reversed else 1)
+            task = Task(functools.partial(at_tier, tier.function), is_pointwise, like, chunk, tier.lanes)
+            totals = tiers.replay(index, task, level, args, totals)
+    unserved = level == UNSERVED
+    return [
+        where(unserved if is_pointwise[i] else unserved.any(1, keepdims=True), jnp.nan, total)
+        for i, total in zip(like, totals, strict=True)
+    ]
 
 
-def _evaluate(
-    *inputs: Array, tiers: Sequence[Tier], derivative: _Derivative | None, shapes: Sequence[tuple], on_cpu: bool
-) -> list[Array]:
-    def differentiated(tier: Tier, *args: Array) -> tuple[list[Array], Array]:
-        assert derivative is not None
-        return derivative(tier, *args), jnp.ones(len(args[0]), bool)
+def _evaluate(*inputs: Array, ladder: Sequence[Tier], derivative: _Derivative | None, on_cpu: bool) -> list[Array]:
+    rank = inputs[0].ndim
+    like = (0, 1) if derivative is None else tuple(1 + i for i in _results_like(derivative))
+    if not inputs[0].size:
+        return [jnp.zeros_like(inputs[i]) for i in like]
 
-    def run(level: Array, *args: Array) -> list[Array]:
-        results = [level, *(jnp.full((len(level), *shape), jnp.nan, args[0].dtype) for shape in shapes)]
-        for index, tier in enumerate(tiers if level.size else ()):
-            function = tier.function if derivative is None else functools.partial(differentiated, tier)
-            chunk = min(len(level), tier.chunk * (1 if on_cpu else _ACCELERATOR_FACTOR))
-            results = _run_tier(index, function, chunk, args, results)
-        return results
+    def run(*parts: Array) -> list[Array]:
+        batch = parts[2].shape[:rank]
+        order = sorted(range(rank), key=lambda axis: batch[axis] == 1)
+        ordered = [a.transpose([*order, *range(rank, a.ndim)]) for a in parts]
+        flat = [a.reshape(math.prod(batch), -1) for a in ordered]
+        if derivative is None:
+            results = _values(ladder, on_cpu, *flat)
+        else:
+            results = _derivatives(ladder, derivative, [a.ndim == rank for a in parts[1:]], on_cpu, *flat)
+        back = np.argsort(order).tolist()
+        return [
+            result.reshape(ordered[i].shape).transpose([*back, *range(rank, parts[i].ndim)])
+            for i, result in zip(like, results, strict=True)
+        ]
 
-    return on_each_shard_of_rows(run, *inputs)
+    return on_each_shard(run, rank, *inputs, like=[inputs[i] for i in like])
 
 
-def _abstract_eval(level: Any, first: Any, *_: Any, shapes: Sequence[tuple], **__: Any) -> list[Any]:
-    def result(shape: tuple) -> Any:
-        spec = jax.P(*level.sharding.spec, *[None] * len(shape))
-        return level.update(shape=(*level.shape, *shape), dtype=first.dtype, sharding=level.sharding.update(spec=spec))
-
-    return [level, *map(result, shapes)]
+def _abstract_eval(level: Any, *args: Any, derivative: _Derivative | None, **_: Any) -> list[Any]:
+    results = [args[i].update(weak_type=False) for i in _results_like(derivative)]
+    return [level, *results] if derivative is None else results
 
 
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Derivative | None, **params: Any) -> Any:
     args = inputs[1:]
     moving = {i: tangent for i, tangent in enumerate(rules.moving(tangents[1:])) if tangent is not None}
-    level, *outputs = _bind(*inputs, derivative=derivative, **params)
+    results = _bind(*inputs, derivative=derivative, **params)
     higher = _Derivative(derivative, len(args), tuple(moving))
-    # A derivative starts at the tier that served the value, and stays there.
-    served = level if derivative is None else inputs[0]
-    _, *d_outputs = _bind(served, *args, *moving.values(), derivative=higher, **params)
-    return [level, *outputs], [ad.Zero(jax.typeof(level).to_tangent_aval()), *d_outputs]
+    if derivative is not None:
+        return results, _bind(inputs[0], *args, *moving.values(), derivative=higher, **params)
+    served = results[0]
+    no_tangent = ad.Zero(jax.typeof(served).to_tangent_aval())
+    return results, [no_tangent, *_bind(served, *args, *moving.values(), derivative=higher, **params)]
 
 
 def _transpose(cotangents: Sequence[Any], level: Array, *args: Any, derivative: _Derivative, **params: Any) -> list:
-    primals = args[: derivative.arity]
-    linear = args[derivative.arity :]
-    shapes = tuple((a.aval if ad.is_undefined_primal(a) else a).shape[1:] for a in linear)
-    transposed = replace(derivative, transposed=not derivative.transposed)
-    given = map(ad.instantiate_zeros, cotangents[1:])
-    _, *results = _bind(level, *primals, *given, derivative=transposed, **{**params, "shapes": shapes})
-    wanted = [r if ad.is_undefined_primal(a) else None for a, r in zip(linear, results, strict=True)]
-    return [None] * (1 + len(primals)) + wanted
+    wanted = tuple(i for i, a in enumerate(args) if ad.is_undefined_primal(a))
+    given = map(ad.instantiate_zeros, cotangents)
+    if min(wanted) >= derivative.arity:
+        places: Sequence[int] = range(derivative.arity, len(args))
+        primals = args[: derivative.arity]
+        transposed = replace(derivative, transposed=not derivative.transposed)
+    else:
+        # A second derivative is linear in the first one's tangents too. A linear map is its own derivative at 0.
+        places = wanted
+        primals = tuple(ad.instantiate_zeros(ad.Zero(a.aval)) if i in wanted else a for i, a in enumerate(args))
+        transposed = _Derivative(derivative, len(args), wanted, transposed=True)
+    results = dict(zip(places, _bind(level, *primals, *given, derivative=transposed, **params), strict=True))
+    return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
 
 
 def _batch(axis: Any, inputs: Sequence[Array], dims: Sequence[int | None], **params: Any) -> tuple[list, list]:
-    """`vmap` adds rows; or points, if the rows are the same throughout."""
-    shapes = params["shapes"]
+    """`vmap` adds an axis of points. The rows stay shared, unless they vary or a result runs over their terms."""
     if all(dim is None for dim in dims):
-        return _bind(*inputs, **params), [None] * (1 + len(shapes))
-    if params["derivative"] is None and all(dim is None for dim in dims[:-1]):
-        points = jnp.moveaxis(inputs[-1], dims[-1], 1)  # type: ignore[arg-type]
-        flat = lax.collapse(points, 1)
-        level, *outputs = _bind(*inputs[:-1], flat, **{**params, "shapes": (flat.shape[1:],) * len(shapes)})
-        return [level, *(output.reshape(points.shape) for output in outputs)], [None] + [1] * len(outputs)
+        results = _bind(*inputs, **params)
+        return results, [None] * len(results)
+    ranks = [a.ndim - (dim is not None) for a, dim in zip(inputs, dims, strict=True)]
+    of_rows = {i for i, rank in enumerate(ranks) if rank > ranks[0]}
+    is_shared = all(dims[i] is None and i - 1 not in _results_like(params["derivative"]) for i in of_rows)
     stacked = [
-        batching.bdim_at_front(a, dim, axis.size, axis.explicit_mesh_axis) for a, dim in zip(inputs, dims, strict=True)
+        a[None] if is_shared and i in of_rows else batching.bdim_at_front(a, dim, axis.size, axis.explicit_mesh_axis)
+        for i, (a, dim) in enumerate(zip(inputs, dims, strict=True))
     ]
-    results = _bind(*(lax.collapse(a, 0, 2) for a in stacked), **params)
-    return [r.reshape(*stacked[0].shape, *r.shape[1:]) for r in results], [0] * len(results)
+    results = _bind(*stacked, **params)
+    return results, [0] * len(results)
 
 
 programs.define(_rows_p, _evaluate)

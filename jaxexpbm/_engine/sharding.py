@@ -1,7 +1,7 @@
 """Keeps loops and gathers working on data that is spread over devices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,14 +12,18 @@ from jax.sharding import NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 
+def _varying(tree: Any) -> frozenset:
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree)))
+
+
+def vary_like(tree: T, others: Any) -> T:
+    """Inside `shard_map`, mark every leaf as varying over the mesh axes that any of the others varies over."""
+    axes = _varying(others)
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(new), to="varying") if (new := axes - _varying(x)) else x, tree)
+
+
 def vary_together(tree: T) -> T:
-    """Inside `shard_map`, mark every leaf as varying over the mesh axes that any leaf varies over."""
-
-    def axes(x: Any) -> frozenset:
-        return jax.typeof(x).manual_axis_type.varying
-
-    union = frozenset().union(*map(axes, jax.tree.leaves(tree)))
-    return jax.tree.map(lambda x: lax.pcast(x, tuple(union - axes(x)), to="varying") if union - axes(x) else x, tree)
+    return vary_like(tree, tree)
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
@@ -27,38 +31,81 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T
     return lax.while_loop(condition, body, vary_together(state))
 
 
-def on_each_shard(function: Callable[..., list[Array]], *args: Array) -> list[Array]:
-    """Apply an elementwise function to each device's part, so that its loops need no communication.
+def _spec(x: Any) -> PartitionSpec:
+    return jax.typeof(x).sharding.spec
 
-    The arguments are scalars or share one shape.
-    """
-    meshes = [m for a in args if not (m := jax.typeof(a).sharding.mesh).empty and not m.manual_axes]
-    if not meshes:
-        return function(*vary_together(args))
-    mesh = meshes[0]
-    full = [a for a in args if a.ndim]
-    spec = jax.typeof(sum(full)).sharding.spec if full else PartitionSpec()
-    if full and mesh.auto_axes and not any(spec):
+
+def _mesh_of(arrays: Iterable[Any]) -> Any:
+    """The mesh that they are spread over, or None. Inside `shard_map` there is none left to spread over."""
+    meshes = (jax.typeof(a).sharding.mesh for a in arrays)
+    return next((mesh for mesh in meshes if not mesh.empty and not mesh.manual_axes), None)
+
+
+def replicated(x: Any) -> Any:
+    """The whole of x on every device."""
+    return jax.reshard(x, NamedSharding(_mesh_of([x]), PartitionSpec())) if any(_spec(x)) else x
+
+
+def _layout(mesh: Any, arrays: Sequence[Array], rank: int) -> list:
+    """The mesh axes of each of the first `rank` dimensions, along which the arrays broadcast."""
+    layout: list = [None] * rank
+    for a in arrays:
+        for dimension, names in enumerate(_spec(a)[:rank]):
+            if names and not layout[dimension] and not _names([names]) & _names(layout):
+                layout[dimension] = names
+    if mesh.auto_axes and not any(layout):
         # The layout on automatic axes is not known while tracing: split the first dimension that divides.
         devices = math.prod(mesh.shape[name] for name in mesh.auto_axes)
-        divides = [n % devices == 0 for n in full[0].shape]
+        divides = [n % devices == 0 for n in jnp.broadcast_shapes(*(a.shape[:rank] for a in arrays))]
         if any(divides):
-            spec = PartitionSpec(*[None] * divides.index(True), tuple(mesh.auto_axes))
-    elif full:
-        args = tuple(a + jnp.zeros_like(sum(full)) if a.ndim else a for a in args)
-    specs = tuple(spec if a.ndim else PartitionSpec() for a in args)
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(*args)
+            layout[divides.index(True)] = tuple(mesh.auto_axes)
+    return layout
 
 
-def on_each_shard_of_rows(function: Callable[..., list[Array]], *args: Array) -> list[Array]:
-    """The same for a function of rows. Its arguments and results are split along the first axis, as the first is."""
-    sharding = jax.typeof(args[0]).sharding
-    mesh = sharding.mesh
-    if mesh.empty or mesh.manual_axes:
-        return function(*args)
-    spec = sharding.spec
-    if mesh.auto_axes and not any(spec) and len(args[0]) % math.prod(mesh.shape[a] for a in mesh.auto_axes) == 0:
-        spec = PartitionSpec(tuple(mesh.auto_axes))
-    elif mesh.explicit_axes:
-        args = jax.reshard(args, NamedSharding(mesh, spec))
-    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(*args)
+def _names(layout: Iterable[Any]) -> set:
+    return set(jax.tree.leaves(list(layout)))
+
+
+def on_each_shard(function: Callable[..., Any], rank: int, *args: Array, like: Sequence[Array] = ()) -> Any:
+    """Apply a function to each device's part of a batch, so that its loops need no communication.
+
+    Args:
+        function: Treats the members of the batch independently.
+        rank: The number of leading axes that run over the batch. Further axes are not split.
+        args: Scalars, or arrays that broadcast along those axes.
+        like: For each result, an array of its batch shape; by default the whole batch. A result is summed over the
+            axes along which that has length 1.
+    """
+    mesh = _mesh_of(args)
+    if mesh is None:
+        return function(*vary_together(args))
+    layout = _layout(mesh, [a for a in args if a.ndim], rank)
+
+    def spec(a: Array) -> PartitionSpec:
+        return PartitionSpec(*(names if n != 1 else None for names, n in zip(layout, a.shape, strict=False)))
+
+    def summed(*parts: Array) -> list[Array]:
+        pairs = zip(function(*parts), like, strict=True)
+        return [lax.psum(result, tuple(sorted(_names(layout) - _names(spec(a))))) for result, a in pairs]
+
+    if not _names(layout) & set(mesh.auto_axes):
+        args = tuple(jax.reshard(a, NamedSharding(mesh, spec(a))) if mesh.explicit_axes else a for a in args)
+    specs = {"in_specs": tuple(map(spec, args)), "out_specs": list(map(spec, like)) or PartitionSpec(*layout)}
+    return jax.shard_map(summed if like else function, mesh=mesh, **specs, check_vma=False)(*args)
+
+
+def over_explicit_axes(function: Callable[..., Any], rank: int, *args: Array) -> Any:
+    """`on_each_shard` where the types say how the batch is split, so that formulas need not agree on layouts."""
+    is_split = any(any(_spec(a)) for a in args)
+    return on_each_shard(function, rank, *args) if is_split else function(*args)
+
+
+def without_type_check(function: Callable[..., T], first: Array, *args: Any) -> T:
+    """For another library's loop that starts from constants, which `shard_map` rejects where data vary by device.
+
+    The results vary as the first argument does.
+    """
+    if not _varying(first):
+        return function(first, *args)
+    unchecked = jax.shard_map(function, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
+    return vary_like(unchecked(first, *args), first)

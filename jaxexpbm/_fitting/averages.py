@@ -14,7 +14,8 @@ from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain, on_host
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
-from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, has_converged, maximise
+from jaxexpbm._engine.sharding import replicated
+from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
 
 _PADDED_TO = 64  # outside `jit`, a series is lengthened to a multiple of this, so that the next seldom compiles
@@ -34,7 +35,7 @@ def _start(averages: Array, horizon: Array) -> tuple[Array, Array, Array]:
 
 
 def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
-    averages, horizon = promote(averages, horizon)
+    averages, horizon = map(replicated, promote(averages, horizon))
     has_term = in_calendar_order(jnp.ones_like(averages[1:]), averages)
 
     def log_density(mu: Array, sigma: Array) -> Array:
@@ -47,7 +48,7 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
     return result._replace(loglik=result.loglik - log_averages.sum())
 
 
-_staged_fit = Staged(_fit, has_converged, static=1)
+_staged_fit = Staged(_fit, static=1)
 
 
 def fit_averages(averages: ArrayLike, horizon: ArrayLike) -> FitResult:

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import common_dtype, promote
 from jaxexpbm._calls.dispatch import is_plain, on_host
-from jaxexpbm._calls.staging import Staged
+from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._engine.forms import where
-from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, has_converged, maximise
+from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._integral import shape
 from jaxexpbm._integral.domain import MAX_M, MAX_T
@@ -33,6 +33,7 @@ _RULES = {
 }
 
 
+@own_transfers
 def _columns(required: dict[str, Any], **optional: Any) -> dict[str, Any]:
     columns = checks.read_columns(**required, **{name: v for name, v in optional.items() if v is not None})
     checks.check_values(columns, _RULES)
@@ -106,7 +107,7 @@ def _fit(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
     return maximise(functools.partial(density.logpdf, x, **held), decode, len(free), sample, valid)
 
 
-_staged_fit = Staged(_fit, has_converged, static=1)
+_staged_fit = Staged(_fit, static=1)
 
 
 def fit(
@@ -172,7 +173,7 @@ def _fit_gbm(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
     return maximise(log_density, gbm_coordinates(growth, variance, period), 2, sample, valid)
 
 
-_staged_fit_gbm = Staged(_fit_gbm, has_converged, static=1)
+_staged_fit_gbm = Staged(_fit_gbm, static=1)
 
 
 def fit_gbm(

@@ -1,7 +1,7 @@
 """Maximum likelihood in any parametrisation: from a log-density to estimates with standard errors."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,8 +90,3 @@ def _is_strict(curvature: Array) -> Array:
     noise = by_type(curvature, float64=1e3, float32=30) * epsilon(curvature)
     least_diagonal = scale.max() ** -2
     return (eigenvalues.min() > noise) & (least_diagonal > noise * epsilon(curvature) ** 0.25)
-
-
-def has_converged(result: Any, *_: Any) -> Array:
-    """A fit that converged on the quick routes never needed the slow ones."""
-    return result.converged

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, where
-from jaxexpbm._engine.sharding import while_loop
+from jaxexpbm._engine.sharding import vary_like, while_loop, without_type_check
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import epsilon, nan_unless, smallest
 
@@ -86,6 +86,16 @@ def _newton_direction(gradient: Array, curvature: Array) -> Array:
     return -scale * matmul(vectors, matmul(scale * gradient, vectors) / values)
 
 
+def _line_search(objective: _Objective, x: Array, given: Sequence[Array], *line: Array) -> tuple[Array, Array]:
+    """The next point, and whether the search failed to find one."""
+    value, gradient, direction, slack, atol = line
+    search = optax.scale_by_backtracking_linesearch(_BACKTRACKS, decrease_factor=0.3, atol=atol)
+    update, outcome = search.update(
+        direction, search.init(x), x, value=value, grad=gradient, value_fn=lambda x: objective.value(x, *given)
+    )
+    return optax.apply_updates(x, update), outcome.info.decrease_error > slack
+
+
 def _search(objective: _Objective, start: Array, given: Sequence[Array], max_steps: int, longest: float) -> Minimum:
     eps = epsilon(start)
 
@@ -103,18 +113,13 @@ def _search(objective: _Objective, start: Array, given: Sequence[Array], max_ste
         # Under `vmap` the line search also runs for searches that have stopped. It must then end at once.
         direction = where(stop, 0, direction)
         atol = where(stop, jnp.inf, slack)
-        line = optax.scale_by_backtracking_linesearch(_BACKTRACKS, decrease_factor=0.3, atol=atol)
-
-        def advance() -> tuple[Array, Array]:
-            update, outcome = line.update(
-                direction, line.init(x), x, value=value, grad=gradient, value_fn=lambda x: objective.value(x, *given)
-            )
-            return optax.apply_updates(x, update), outcome.info.decrease_error > slack
-
+        line = value, gradient, direction, slack, atol
+        advance = functools.partial(without_type_check, functools.partial(_line_search, objective), x, given, *line)
         moved, stop = lax.cond(stop, lambda: (x, stop), advance)
         converged = (decrement <= noise) & jnp.isfinite(value)
         return Minimum(where(stop, x, moved), value, curvature, converged, steps + (~stop).astype(steps.dtype)), stop
 
+    start = vary_like(start, jax.eval_shape(objective.value, start, *given))
     first = Minimum(start, start[0], jnp.outer(start, start), jnp.asarray(False), jnp.int32(0))
     return while_loop(lambda state: ~state[1], step, (first, jnp.asarray(False)))[0]
 

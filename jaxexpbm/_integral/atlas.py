@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxexpbm._engine.forms import each_times_its_vector, matmul, powers, take, where
+from jaxexpbm._engine.forms import matmul, powers, take, where
 from jaxexpbm._integral.atlas_table import GRID, Table, Terms, load
 from jaxexpbm._numerics.polynomials import horner, piecewise
 from jaxexpbm._tables.layout import ATLAS_T, atlas_terms, is_fitted
@@ -87,7 +87,8 @@ def _look_up(by_cell: np.ndarray, d: Array, column: Array) -> Array:
 def _over_m_and_tau(terms: Terms, order: tuple[int, int], coefficients: Array, m: Array, tau: Array) -> Array:
     """The coefficients of the powers of d, [patch, power]."""
     _, j, k = atlas_terms(*terms)
-    return each_times_its_vector(coefficients, _monomials(m, j, order[0]) * _monomials(tau, k, order[1]))
+    pairs = _monomials(m, j, order[0]) * _monomials(tau, k, order[1])
+    return jnp.einsum("nij,nj->ni", coefficients, pairs, precision=lax.Precision.HIGHEST)
 
 
 class _Own(NamedTuple):

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.records import Law
+from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._law import density, moments, quantiles
 from jaxexpbm._numerics.special import nan_unless
 
@@ -43,6 +44,7 @@ class ExpFunctional(Law):
         self._labelled(given).__dict__.update(read(**given))
 
     @classmethod
+    @own_transfers
     def from_gbm(cls, spot: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> "ExpFunctional":
         """The law of the average over [0, horizon] of a price with `dS = mu S dt + sigma S dW`, from `spot`.
 

@@ -16,6 +16,7 @@ from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 FEW = 64  # terms, up to which recurrences serve
+_FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _FFT_FROM = 512  # terms; a matrix product is faster for fewer
 
 
@@ -54,17 +55,18 @@ def _products(left: Array, right: Array) -> Array:
     return jnp.einsum("...an,...bn->...ab", left, right, precision=lax.Precision.HIGHEST)
 
 
+def _waves(frequencies: np.ndarray, x: Array) -> Array:
+    """Cosines and sines, as [2, row, frequency, point]."""
+    phase = np.array([0, 0.5], x.dtype)[:, None, None, None]
+    return cos_pi(frequencies.astype(x.dtype)[:, None] * once(x)[:, None] - phase)
+
+
 def _by_rotation(x: Array, masses: Array) -> Array:
     """From cos(a +- b) = cos a cos b -+ sin a sin b."""
     inner, outer = _factors(x.shape[-1] // 2)
     a = (2 * np.arange(outer) + 1) * inner - 0.5
     b = np.arange(inner) + 0.5
-    phase = np.array([0, 0.5], x.dtype)[:, None, None, None]
-
-    def waves(frequencies: np.ndarray) -> Array:
-        return cos_pi(frequencies.astype(x.dtype)[:, None] * x[:, None] - phase)
-
-    cosines, sines = _products(waves(a) * masses[:, None], waves(b))
+    cosines, sines = _products(_waves(a, x) * once(masses)[:, None], _waves(b, x))
     return jnp.concatenate([(cosines + sines)[..., ::-1], cosines - sines], axis=-1).reshape(x.shape)
 
 
@@ -126,14 +128,24 @@ def _term_by_term(wave: Callable[[Array], Array], x: Array, coefficients: Array)
     return (coefficients[:, None] * wave(k * x[..., None])).sum(-1)
 
 
+def _by_blocks(x: Array, coefficients: Array, sines: bool) -> Array:
+    """With k = a + b again. The sum over b is a matrix product."""
+    inner, outer = _factors(coefficients.shape[-1])
+    cos_a, sin_a = _waves(inner * np.arange(outer), x)
+    cos_b, sin_b = matmul(coefficients.reshape(-1, outer, inner), _waves(np.arange(inner), x))
+    return (sin_a * cos_b + cos_a * sin_b if sines else cos_a * cos_b - sin_a * sin_b).sum(1)
+
+
 def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
     """The sum over k of `coefficients * cos(pi k x)`, or of the sines, at points [row, point]."""
     plain = functools.partial(_term_by_term, sin_pi if sines else cos_pi)
-    if coefficients.shape[-1] > FEW:
+    if x.shape[-1] <= _FEW_POINTS:
         return plain(x, coefficients)
+    if coefficients.shape[-1] > FEW:
+        return _by_blocks(x, coefficients, sines)
     # The recurrence is faster, but its derivative would take long to compile.
     value = (_sine_series if sines else _cosine_series)(*lax.stop_gradient((x, coefficients)))
-    return rules.as_value_of(plain, value, x, coefficients)
+    return rules.as_value_of(plain, once(value), x, coefficients)
 
 
 def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.sharding import vary_together
+from jaxexpbm._engine.sharding import vary_like
 
 _SQUARINGS = 12  # brings nodes as far as 2048 apart within 1/2 of each other
 _TERMS = 18
@@ -29,7 +29,7 @@ def log_exp_divided_difference(nodes: Sequence[Array]) -> Array:
         return (a[:, :, None] * b[None]).sum(1)
 
     small = (eye * diagonal + above) * 2.0**-_SQUARINGS
-    start, _ = vary_together((eye + jnp.zeros_like(small), small))
+    start = vary_like(eye + jnp.zeros_like(small), small)
     power = lax.fori_loop(0, _TERMS, lambda i, s: eye + product(small, s) / (_TERMS - i).astype(top.dtype), start)
 
     def square(i: Array, power: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxexpbm._calls import draws
 from jaxexpbm._calls.arguments import broadcast_shape, read
 from jaxexpbm._calls.records import Law
+from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._calls.terms import aligned, count_terms, over_terms
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import with_rank_promotion
@@ -74,6 +75,7 @@ class LognormalSum(Law):
         self._labelled(given).__dict__.update(parameters)
 
     @classmethod
+    @own_transfers
     def from_gbm(
         cls, spot: ArrayLike, mu: ArrayLike, sigma: ArrayLike, times: ArrayLike, weights: ArrayLike | None = None
     ) -> "LognormalSum":
@@ -138,6 +140,7 @@ class LognormalSum(Law):
         """The standard deviation."""
         return self._at(_public(functions.std))
 
+    @own_transfers
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
         """Exact draws of the given shape, by default `batch_shape`, differentiable in the parameters."""
         draws.check_key(key)

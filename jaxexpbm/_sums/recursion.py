@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.sharding import vary_together
+from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._numerics.special import by_type
@@ -17,7 +17,7 @@ from jaxexpbm._sums.schedule import Steps
 
 # The scores at which the bounds on the left tail take their tangents. The best of them is used.
 _TANGENTS = np.array([1.5, 3.0, 5.0, 8.0])
-_LAST_TERMS = 4  # several, since a single coefficient may vanish by chance
+LAST_TERMS = 4  # several, since a single coefficient may vanish by chance
 
 
 def reach(like: Array) -> float:
@@ -25,7 +25,7 @@ def reach(like: Array) -> float:
     return by_type(like, float64=8.0, float32=5.4)
 
 
-def _exp_less_line(x: Array, exp: Array) -> Array:
+def exp_less_line(x: Array, exp: Array) -> Array:
     """exp(x) - 1 - x, given exp(x)."""
     is_small = abs(x) < 0.25
     near = where(is_small, x, 0)
@@ -35,7 +35,7 @@ def _exp_less_line(x: Array, exp: Array) -> Array:
 def add_term(y: Array, p: Array, q: Array) -> Array:
     """g = log(p + q exp(y)) for p + q = 1, with relative accuracy near 0, where a narrow law lies."""
     growth = jnp.exp(y)
-    excess = q * (y + _exp_less_line(y, growth))
+    excess = q * (y + exp_less_line(y, growth))
     is_near = excess > -0.5
     total = where(is_near, 1 + excess, p + q * growth)
     return jnp.log(total) + where(is_near, lax.stop_gradient((excess - (total - 1)) / total), 0)
@@ -50,7 +50,7 @@ def intervals(steps: Steps) -> tuple[Array, Array]:
     """
     steps = lax.stop_gradient(steps)
     score = reach(steps.d)
-    tangents = (_TANGENTS * (score / _TANGENTS[-1])).astype(steps.d.dtype)[:, None]
+    tangents = (_TANGENTS * (score / _TANGENTS[-1])).astype(steps.d.dtype).reshape(-1, *[1] * (steps.d.ndim - 1))
 
     def step(state: tuple, at: Steps) -> tuple[tuple, tuple]:
         mean, deviation, middle, hi = state
@@ -63,10 +63,10 @@ def intervals(steps: Steps) -> tuple[Array, Array]:
         hi = middle + jnp.sqrt((g[-1] - g[-2]) ** 2 + score**2 * at.d)
         return (mean, deviation, middle, hi), ((mean - score * deviation).max(0), hi)
 
-    zero = jnp.zeros_like(steps.d[:, 0])
+    zero = jnp.zeros_like(steps.d[..., 0])
     start = (zero * tangents, zero * tangents, zero, zero)
-    _, (lo, hi) = lax.scan(step, start, Steps(*(a.T for a in steps)), reverse=True)
-    return lo.T, hi.T
+    _, (lo, hi) = lax.scan(step, vary_like(start, steps), Steps(*(jnp.moveaxis(a, -1, 0) for a in steps)), reverse=True)
+    return jnp.moveaxis(lo, 0, -1), jnp.moveaxis(hi, 0, -1)
 
 
 class Spectrum(NamedTuple):
@@ -90,7 +90,12 @@ class Spectrum(NamedTuple):
     def nodes(self) -> Array:
         return self.lo + self.width * cosines.midpoints(self.coefficients.shape[-1], self.lo.dtype)
 
-    def _position(self, y: Array) -> Array:
+    @property
+    def mode(self) -> Array:
+        masses = cosines.masses(self.coefficients)
+        return where(masses == masses.max(-1, keepdims=True), self.nodes, -jnp.inf).max(-1, keepdims=True)
+
+    def position(self, y: Array) -> Array:
         return where(y <= self.lo, 0, where(y >= self.hi, 1, (y - self.lo) / self.width))
 
     @property
@@ -99,46 +104,46 @@ class Spectrum(NamedTuple):
         return np.r_[0, 1 / (math.pi * np.arange(1, self.coefficients.shape[-1]))].astype(self.lo.dtype)
 
     def density(self, y: Array) -> Array:
-        series = 2 * cosines.series(self._position(y), self.coefficients) - 1
+        series = 2 * cosines.series(self.position(y), self.coefficients) - 1
         return where((y > self.lo) & (y < self.hi), series / self.width, 0)
 
     def cdf(self, y: Array) -> Array:
-        x = self._position(y)
+        x = self.position(y)
         return x + 2 * cosines.series(x, self.coefficients * self._per_frequency, sines=True)
 
     def put(self, y: Array) -> Array:
-        """E (1 - exp(Y - y))+, in a form whose terms are all as small as the law is narrow."""
-        x = self._position(y)
+        """E (1 - exp(Y - y))+ up to `hi`, in a form whose terms are all as small as the law is narrow."""
+        x = self.position(y)
         depth = x * self.width
         decay = jnp.exp(-depth)
         scale = self.width * self._per_frequency
         damped = 2 * self.coefficients * scale**2 / (1 + scale**2)
         waves = cosines.series(x, damped * scale, sines=True) - cosines.series(x, damped)
-        inside = (_exp_less_line(-depth, decay) + waves + decay * damped.sum(-1, keepdims=True)) / self.width
-        beyond = where(y >= self.hi, y - self.hi, 0)
-        return inside * jnp.exp(-beyond) - jnp.expm1(-beyond)
+        return (exp_less_line(-depth, decay) + waves + decay * damped.sum(-1, keepdims=True)) / self.width
+
+
+def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array) -> Array:
+    """The coefficients of masses at points, after a centred normal variable of variance d is added."""
+    frequencies = (math.pi * np.arange(points.shape[-1])).astype(d.dtype)
+    coefficients = cosines.coefficients((points - lo) / width, masses) * jnp.exp(-d / width**2 / 2 * frequencies**2)
+    # Rounding would otherwise change the total mass a little at every step.
+    return coefficients / coefficients[:, :1]
 
 
 def spectrum(steps: Steps, lo: Array, hi: Array, n: int) -> Spectrum:
     """With n terms, on the `intervals` of the steps."""
     dtype = steps.d.dtype
-    frequencies = (math.pi * np.arange(n)).astype(dtype)
 
     def step(law: Spectrum, at: tuple[Steps, Array, Array]) -> tuple[Spectrum, None]:
         (p, q, d), lo, width = at
-        g = add_term(law.nodes, p, q) - d / 2
-        coefficients = cosines.coefficients((g - lo) / width, cosines.masses(law.coefficients))
-        coefficients *= jnp.exp(-d / width**2 / 2 * frequencies**2)
-        # Rounding would otherwise change the total mass a little at every step.
-        coefficients /= coefficients[:, :1]
-        last = abs(lax.stop_gradient(coefficients[:, -_LAST_TERMS:]))
+        g = add_term(law.nodes, p, q)
+        coefficients = add_normal(g - d / 2, cosines.masses(law.coefficients), d, lo, width)
+        last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:]))
         return Spectrum(coefficients, lo, width, jnp.maximum(law.neglected, last)), None
 
     # The last step has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(lo[:, :1])
-    start = Spectrum(zero + (np.arange(n) == 0), zero, zero, zero * np.zeros(_LAST_TERMS, dtype))
+    start = Spectrum(zero + (np.arange(n) == 0), zero, zero, zero * np.zeros(LAST_TERMS, dtype))
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, hi - lo))
-    # With many terms, reverse mode computes the tables of waves again, rather than hold them for every step.
-    body = step if n <= cosines.FEW else jax.checkpoint(step)
-    law, _ = lax.scan(body, vary_together((start, by_step))[0], by_step, reverse=True)
+    law, _ = lax.scan(step, vary_like(start, by_step), by_step, reverse=True)
     return law._replace(neglected=law.neglected.max(-1, keepdims=True))

@@ -1,7 +1,8 @@
 """Arithmetic Asian options under Black-Scholes: averaged continuously here, and over fixings in `discrete`."""
 
+from jaxexpbm._fitting.calibration import calibrate
+from jaxexpbm._fitting.least_squares import Calibration
+from jaxexpbm._options.pricing import Greeks, greeks, implied_vol, price
 from jaxexpbm.asian import discrete
-from jaxexpbm.asian._calibration import Calibration, calibrate
-from jaxexpbm.asian._pricing import Greeks, greeks, implied_vol, price
 
 __all__ = ["Calibration", "Greeks", "calibrate", "discrete", "greeks", "implied_vol", "price"]

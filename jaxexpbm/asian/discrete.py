@@ -16,11 +16,11 @@ from jaxexpbm._calls.dispatch import binder
 from jaxexpbm._calls.terms import over_terms
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
-from jaxexpbm.asian import _inversion
-from jaxexpbm.asian._fixings import Calendar, Option
-from jaxexpbm.asian._payoff import Payoff, sign_of
-from jaxexpbm.asian._pricing import Greeks
-from jaxexpbm.asian._terms import PER_FIXING, check_discrete, is_flag
+from jaxexpbm._options import inversion
+from jaxexpbm._options.fixings import Calendar, Option
+from jaxexpbm._options.payoff import Payoff, sign_of
+from jaxexpbm._options.pricing import Greeks
+from jaxexpbm._options.terms import PER_FIXING, check_discrete, is_flag
 
 __all__ = ["average_strike", "greeks", "implied_vol", "on_curve", "price"]
 
@@ -154,7 +154,7 @@ def implied_vol(
         0.17801
     """
     calendar = Calendar.of(fixings, weights, observed, payment)
-    return _inversion.implied_vol(price, Option.on_average(spot, strike, rate, dividend, is_call, calendar))
+    return inversion.implied_vol(price, Option.on_average(spot, strike, rate, dividend, is_call, calendar))
 
 
 @_public

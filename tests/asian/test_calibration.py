@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxexpbm import asian
-from jaxexpbm._engine.fingerprint import fingerprint
+from jaxexpbm._engine.lifting import lift
 from tests.helpers import finish, start_python
 
 BOOK = {"spot": 100.0, "strike": np.linspace(80, 120, 6), "maturity": np.array([0.5, 2.0] * 3), "rate": 0.03}
@@ -74,7 +74,47 @@ def test_a_custom_derivative_is_part_of_a_model():
         identity.defjvps(lambda dx, *_: slope * dx)
         return identity
 
-    assert fingerprint(model(1.0), 0.5) == fingerprint(model(1.0), 0.5) != fingerprint(model(2.0), 0.5)
+    for slope in (1.0, 2.0):
+        formula, numbers = lift(lambda x, f=model(slope): [f(x)], 0.5)
+        assert jax.jvp(lambda x, f=formula, n=numbers: f(n, x), (0.5,), (1.0,))[1] == [slope]
+
+
+def at_strikes(strike, spot=100.0):
+    return lambda vol: {"spot": spot, "strike": strike, "maturity": 1.0, "vol": vol}
+
+
+def test_a_buffer_that_changes_later_is_not_read_again():
+    buffer = np.linspace(80, 120, 6)
+    old = buffer.copy()
+    quotes = asian.price(100.0, old, 1.0, 0.3)
+    asian.calibrate(at_strikes(buffer), 0.2, quotes)
+    buffer += 5
+    assert_allclose(asian.calibrate(at_strikes(old), 0.2, jax.device_put(quotes, jax.devices()[0])).params, 0.3)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, jax.jit])
+def test_a_loop_over_days_compiles_its_search_once(wrap, caplog):
+    def day(k):
+        spot, strike, vol = 100.0 + k, np.linspace(80, 120, 6) + k, 0.3 + k / 100
+        result = asian.calibrate(wrap(at_strikes(strike, spot)), 0.2, asian.price(spot, strike, 1.0, vol))
+        assert_allclose(result.params, vol, rtol=1e-9)
+
+    day(0)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for k in range(1, 4):
+            day(k)
+    # A model that the user jits anew is compiled anew, for the look at its start.
+    assert {line.split()[1] for line in caplog.messages if line.startswith("Compiling")} <= {"jit(<lambda>)"}
+
+
+def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_routes():
+    fixings = np.outer([1, 2, 10], np.arange(1, 13) / 12)
+    quotes = asian.discrete.price(100.0, 100.0, fixings, 0.6)
+    book = {"spot": 100.0, "strike": 100.0, "fixings": fixings}
+    result = asian.calibrate(
+        lambda vol: {**book, "vol": vol}, 0.3, quotes, pricer=asian.discrete.price, weights=[1, 1, 0]
+    )
+    assert_allclose(result.residuals, 0, atol=1e-9)
 
 
 CHANGED_STRIKES = """

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm import asian, bridge, series
-from jaxexpbm._engine.programs import quick_only
 from jaxexpbm.asian import discrete
+from tests.helpers import public_functions, soon
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
@@ -59,7 +59,7 @@ CASES = {
     "asian.price": lambda a, x: asian.price(a, x, a, a, a - 0.7),
     "asian.greeks": lambda a, x: asian.greeks(1.0, x * a, 1.0, 0.7).delta,
     "asian.implied_vol": lambda a, x: asian.implied_vol(0.1 * a, a, x, 1.0, a - 0.7),
-    "asian.calibrate": calibrated,
+    "calibrate": calibrated,
     "fit": lambda a, x: eb.fit(DATA * x, t=a).params["nu"],
     "fit_gbm": lambda a, x: eb.fit_gbm(1.0, DATA * x, a, DATA**2).params["sigma"],
     **{f"LognormalSum.{name}": of_sum(name) for name in ("logpdf", "logsf", "ppf", "stop_loss")},
@@ -72,11 +72,6 @@ CASES = {
     "averages_logpdf": lambda a, x: eb.averages_logpdf(DATA**0.3, a, a * x, 0.1).sum(),
     "fit_averages": lambda a, x: eb.fit_averages(DATA**0.2, a * x).params["sigma"],
 }
-
-
-def soon(function):
-    """No transformation looks inside a primitive, so the slow routes are left out; and so is XLA's tuning."""
-    return jax.jit(quick_only(function), compiler_options={"xla_backend_optimization_level": 0})
 
 
 def in_control_flow(function):
@@ -107,25 +102,13 @@ def test_first_and_second_derivatives(name):
     assert_allclose(slopes[2], np.array([1, -8, 0, 8, -1]) @ values / (12 * h), rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(("fit", "asian.calibrate"))])
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(("fit", "calibrate", "sabr.fit"))])
 def test_no_rule_is_left_for_a_loop_to_drop(name):
     assert "custom_jvp" not in str(jax.make_jaxpr(jax.value_and_grad(CASES[name]))(0.7, 0.8))
 
 
 def test_every_public_function_has_a_case():
-    public = [
-        f"{prefix}{name}"
-        for prefix, module in [
-            ("", eb),
-            ("asian.", asian),
-            ("bridge.", bridge),
-            ("series.", series),
-            ("discrete.", discrete),
-        ]
-        for name in module.__all__
-        if name.islower() and callable(getattr(module, name))
-    ]
-    assert set(public) - set(CASES) == {"series.error_estimate"}
+    assert public_functions() - set(CASES) == {"series.error_estimate"}
 
 
 def test_known_second_derivatives():

@@ -27,7 +27,6 @@ def test_page(path):
 
 
 def examples(module):
-    """A class that is pickled by its public name is found in the module that exports it."""
     return [test for test in doctest.DocTestFinder().find(module) if test.examples]
 
 

@@ -23,13 +23,15 @@ def test_import_has_no_side_effect():
     assert "clean" in finish(start_python("-c", IMPORT))
 
 
-def stored():
-    """Objects pickled by version 0.1.0."""
-    return pickle.loads((ROOT / "tests" / "reference" / "release_0_1.pickle").read_bytes())
+def stored(release):
+    return pickle.loads((ROOT / "tests" / "reference" / f"release_{release}.pickle").read_bytes())
 
 
-def test_released_pickles_load_whole():
-    objects = stored()
+@pytest.mark.parametrize("release", ["0_1", "0_2"])
+def test_released_pickles_load_whole(release):
+    objects = stored(release)
+    if release == "0_2":
+        assert objects.pop("sum").std() == eb.LognormalSum.from_gbm(100.0, 0.05, 0.3, [0.25, 0.5, 0.75, 1.0]).std()
     kinds = [eb.ExpFunctional, eb.ExpFunctional, eb.FitResult, eb.asian.Greeks, eb.asian.Calibration]
     assert list(map(type, objects.values())) == kinds
     assert objects["law"].pdf(100.0) == pytest.approx(0.023028, abs=1e-6)
@@ -46,7 +48,7 @@ def test_released_pickles_load_before_the_package_is_imported():
 
 
 def test_new_pickles_name_public_paths():
-    for original in stored().values():
+    for original in stored("0_2").values():
         data = pickle.dumps(original)
         assert not re.search(rb"jaxexpbm[.a-z]*\._", data)
         jax.tree.map(assert_array_equal, pickle.loads(data), original)

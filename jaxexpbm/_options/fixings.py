@@ -7,11 +7,10 @@ from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import epsilon, nan_unless
+from jaxexpbm._options.payoff import Payoff, sign_of
+from jaxexpbm._options.terms import is_flag
 from jaxexpbm._sums import functions
-from jaxexpbm._sums.kernels import Estimate
 from jaxexpbm._sums.schedule import Schedule, falls
-from jaxexpbm.asian._payoff import Payoff, sign_of
-from jaxexpbm.asian._terms import is_flag
 
 
 class Calendar(NamedTuple):
@@ -105,11 +104,11 @@ class Option(NamedTuple):
         payoff = Payoff(nan_unless(valid, -dividend * calendar.end), forward, strike, -sign_of(is_call), forward + spot)
         return cls(payoff, shares, where(is_open, left, 0))
 
-    def time_value(self, variances: Array) -> Estimate:
+    def time_value(self, variances: Array) -> Array:
         """Over the forward."""
         optional = self.payoff.is_optional
-        value, error = functions.time_value(Schedule.of(self.shares, variances), where(optional, self.payoff.d, 0))
-        return Estimate(where(optional | jnp.isnan(value), value, 0), error)
+        value, _ = functions.time_value(Schedule.of(self.shares, variances), where(optional, self.payoff.d, 0))
+        return where(optional | jnp.isnan(value), value, 0)
 
     def price(self, vols: Array) -> Array:
         """`vols` has a last axis for the fixings."""
@@ -119,5 +118,5 @@ class Option(NamedTuple):
         # At volatility 0 the price has a slope, but a variance has none. A tiny shift gives that limit.
         is_still = ((vols == 0) | ~is_used).all(-1, keepdims=True)
         variances = where(is_still, vols + epsilon(vols) ** 1.5, vols) ** 2 * self.times
-        value = self.time_value(nan_unless((is_sound | ~is_used).all(-1, keepdims=True), variances)).value
+        value = self.time_value(nan_unless((is_sound | ~is_used).all(-1, keepdims=True), variances))
         return self.payoff.price(value - where(is_still[..., 0], lax.stop_gradient(value), 0))

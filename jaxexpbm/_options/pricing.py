@@ -12,8 +12,8 @@ from jaxexpbm._calls.arguments import promote
 from jaxexpbm._calls.dispatch import compiled
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import option
-from jaxexpbm.asian._contract import Contract
-from jaxexpbm.asian._terms import check_continuous
+from jaxexpbm._options.contract import Contract
+from jaxexpbm._options.terms import check_continuous
 
 _public = functools.partial(compiled, check=check_continuous)
 

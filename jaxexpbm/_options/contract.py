@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import log_exprel, nan_unless, smallest
-from jaxexpbm.asian._payoff import Payoff, sign_of
-from jaxexpbm.asian._terms import is_flag
+from jaxexpbm._options.payoff import Payoff, sign_of
+from jaxexpbm._options.terms import is_flag
 
 
 class Contract(NamedTuple):

@@ -1,0 +1,1 @@
+"""Options on averages: contracts, their checks, and their reduction to a law."""

@@ -1,0 +1,61 @@
+"""Keeps stored objects loadable: pickles and exports name a public path, and the paths in older pickles resolve."""
+
+import copyreg
+import functools
+import pkgutil
+import sys
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from jaxexpbm._fitting.least_squares import Calibration
+from jaxexpbm._fitting.likelihood import FitResult
+from jaxexpbm._law.distribution import ExpFunctional
+from jaxexpbm._options.pricing import Greeks
+from jaxexpbm._sums.distribution import LognormalSum
+
+_LAWS = {ExpFunctional: "jaxexpbm:ExpFunctional", LognormalSum: "jaxexpbm:LognormalSum"}
+_RESULTS = {FitResult: "jaxexpbm:FitResult", Calibration: "jaxexpbm.asian:Calibration", Greeks: "jaxexpbm.asian:Greeks"}
+_FORMER_HOMES = {
+    "jaxexpbm._distribution": ExpFunctional,
+    "jaxexpbm._likelihood": FitResult,
+    "jaxexpbm.asian._calibration": Calibration,
+    "jaxexpbm.asian._pricing": Greeks,
+}
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """A callable that is pickled as its public name. A public `__module__` would hide the source from `inspect`."""
+
+    name: str
+
+    def __call__(self, *args: Any) -> Any:
+        return pkgutil.resolve_name(self.name)(*args)
+
+    def __reduce__(self) -> tuple:
+        return pkgutil.resolve_name, (self.name,)
+
+
+def _reduce_law(name: str, law: Any) -> tuple:
+    return _ByName(f"{name}.tree_unflatten"), (None, tuple(law._parameters.values()))
+
+
+def _reduce_result(name: str, result: Any) -> tuple:
+    return _ByName(name), tuple(result)
+
+
+def register() -> None:
+    for name, cls in _FORMER_HOMES.items():
+        sys.modules[name] = ModuleType(name)
+        setattr(sys.modules[name], cls.__name__, cls)
+    for law, name in _LAWS.items():
+        copyreg.pickle(law, functools.partial(_reduce_law, name))
+        jax.export.register_pytree_node_serialization(
+            law, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: None
+        )
+    for result, name in _RESULTS.items():
+        copyreg.pickle(result, functools.partial(_reduce_result, name))
+        jax.export.register_namedtuple_serialization(result, serialized_name=name)

@@ -1,0 +1,122 @@
+"""The recursion for the law of y_k times exp(h_k y), on intervals that follow its masses. Arrays are [row, ...].
+
+A tilt moves a point of the tail into the body, where absolute accuracy is relative. It passes through the normal
+step exactly, whatever its size, so the tilts and the intervals need no derivative.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.sharding import vary_like
+from jaxexpbm._numerics import cosines
+from jaxexpbm._numerics.special import epsilon, log_exprel
+from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal, add_term, exp_less_line
+from jaxexpbm._sums.schedule import Steps
+
+
+class Tilted(NamedTuple):
+    """The density of y is that of `spectrum` times `exp(log_factor(y))`. The other methods leave that factor out."""
+
+    spectrum: Spectrum
+    tilt: Array  # [row, 1]
+    log_scale: Array
+
+    @property
+    def side(self) -> Array:
+        """The tail that the tilt serves. Without a tilt it is the left."""
+        return where(self.tilt > 0, 1, -1).astype(self.tilt.dtype)
+
+    def log_factor(self, y: Array) -> Array:
+        return self.log_scale - self.tilt * y
+
+    def _waves(self, y: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """The position of y and its distance from the end on `side`; each wave's frequency, weight and end value."""
+        law = self.spectrum
+        k = np.arange(law.coefficients.shape[-1])
+        x = law.position(y)
+        # The constant term is integrated apart. Its frequency is a stand-in.
+        u = (math.pi * np.maximum(k, 1)).astype(y.dtype) / law.width
+        weights = law.coefficients * np.where(k == 0, 0, 2).astype(y.dtype) / law.width
+        at_end = where((self.side > 0) & (k % 2 == 1), -weights, weights)
+        return x, where(self.side > 0, 1 - x, x) * law.width, u, weights, at_end
+
+    def tail(self, y: Array) -> Array:
+        """The probability beyond y: the integral of the series times exp(-a r), at distance r from y."""
+        x, depth, u, weights, at_end = self._waves(y)
+        a = abs(self.tilt)
+        damping = 1 / (a * a + u * u)
+        waves = cosines.series(x, weights * damping * a) - cosines.series(
+            x, weights * damping * u * self.side, sines=True
+        )
+        end = jnp.exp(-a * depth) * (at_end * damping * a).sum(-1, keepdims=True)
+        return _decayed(a, depth) / self.spectrum.width + waves - end
+
+    def option(self, y: Array) -> Array:
+        """E |exp(Y - y) - 1| beyond y: the difference of two such integrals, with rates a and b, in closed form."""
+        x, depth, u, weights, at_end = self._waves(y)
+        a = abs(self.tilt)
+        b = a - self.side
+        damping = 1 / (a * a + u * u)
+        real = (a * b - u * u) * damping / (b * b + u * u)
+        imaginary = self.side * u * (a + b) * damping / (b * b + u * u)
+        waves = cosines.series(x, weights * real) - cosines.series(x, weights * imaginary, sines=True)
+        last_payoff = jnp.exp(-jnp.minimum(a, b) * depth) * -jnp.expm1(-depth)
+        sums = (at_end * jnp.stack([real, b / (b * b + u * u)])).sum(-1, keepdims=True)
+        end = jnp.exp(-a * depth) * sums[0] + last_payoff * sums[1]
+        constant = where(a == 0, exp_less_line(-depth, jnp.exp(-depth)), (_decayed(a, depth) - last_payoff) / b)
+        return constant / self.spectrum.width + waves - end
+
+
+def _decayed(rate: Array, depth: Array) -> Array:
+    """The integral of exp(-rate r) over [0, depth]."""
+    return depth * jnp.exp(log_exprel(-rate * depth))
+
+
+def _interval(points: Array, masses: Array, d: Array) -> tuple[Array, Array]:
+    """Where the masses, spread by a normal variable of variance d, stay above rounding; and a node more."""
+    points, masses, d = lax.stop_gradient((points, masses, d))
+    room = jnp.log((masses * (4 / epsilon(d))).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
+    margin = where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf)
+    ends = (jnp.stack([-points, points]) + margin).max(-1, keepdims=True)
+    lo = -ends[0]
+    width = ends[1] - lo
+    node = width / points.shape[-1]
+    return lo - node, width + 2 * node
+
+
+def recurse(steps: Steps, tilts: Array, n: int, caution: Array | float = 1.0) -> Tilted:
+    """With n terms. Masses within `caution` times their own noise are dropped, as a tilt would magnify them."""
+
+    def step(later: Tilted, at: tuple[Steps, Array]) -> tuple[Tilted, None]:
+        (p, q, d), h = at
+        y = later.spectrum.nodes
+        masses = cosines.masses(later.spectrum.coefficients)
+        noise = epsilon(d) / 4 - 2 * jnp.minimum(lax.stop_gradient(masses).min(-1, keepdims=True), 0)
+        counts = masses > jnp.minimum(caution * noise, 0.5 / n)
+        masses = where(counts, masses, 0)
+        g = once(add_term(y, p, q))
+        exponent = where(counts, h * g - later.tilt * y, -jnp.inf)
+        top = lax.stop_gradient(exponent).max(-1, keepdims=True)
+        weighted = once(masses * jnp.exp(exponent - top))
+        total, kept = jnp.stack([weighted, masses]).sum(-1, keepdims=True)
+        gain = top + jnp.log(total / kept) + d * h * (h - 1) / 2
+
+        points = g + d * (h - 0.5)
+        lo, width = _interval(points, weighted / total, d)
+        coefficients = add_normal(points, weighted, d, lo, width)
+        last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
+        law = Spectrum(coefficients, lo, width, jnp.maximum(later.spectrum.neglected, last))
+        return Tilted(law, h, later.log_scale + gain), None
+
+    # The last step has q = 0, so any law serves as the start.
+    zero = jnp.zeros_like(steps.d[:, :1])
+    start = Tilted(Spectrum(zero + (np.arange(n) == 0), zero, zero, zero), zero, zero)
+    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, tilts))
+    # Reverse mode computes the tables of waves again, rather than hold them for every step.
+    return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0]

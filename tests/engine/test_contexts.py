@@ -1,0 +1,106 @@
+"""The library inside JAX's other contexts and tools."""
+
+import copy
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxexpbm as eb
+from jaxexpbm.asian import discrete
+from tests.helpers import soon
+from tools.calls import CALLS, TIMES
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+
+@pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.hard])
+def test_eager_equals_jitted_on_the_slow_routes(name):
+    call = CALLS[name]
+    arguments = call.arguments | call.hard
+    eager = call.function(**arguments)
+    assert np.isfinite(eager).all()
+    assert_allclose(eager, jax.jit(call.function)(**arguments), rtol=1e-7 if call.is_fit else 1e-11)
+
+
+@pytest.mark.parametrize("name", ["logpdf", "asian.implied_vol", "discrete.price", "averages_logpdf"])
+def test_float64_inside_a_float32_program(name):
+    call = CALLS[name]
+    first, *_ = call.arguments
+
+    def program(value):
+        with jax.enable_x64(True):
+            result = call.function(**call.arguments | {first: value.astype(np.float64)})
+            assert result.dtype == np.float64
+            return result.astype(np.float32)
+
+    with jax.enable_x64(False):
+        got = jax.jit(program)(call.arguments[first].astype(np.float32))
+    assert_allclose(got, call.function(**call.arguments), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "logpdf",
+        "sample",
+        "asian.price",
+        "discrete.price",
+        "LognormalSum.from_gbm",
+        "fit_gbm",
+        "fit_averages",
+        "calibrate",
+    ],
+)
+def test_a_small_call_on_device_arrays_passes_the_transfer_guard(name):
+    call = CALLS[name]
+    arguments = jax.device_put(call.arguments)
+    key = jax.random.key(0)
+    function = (lambda **a: eb.sample(key, **a)) if call.is_random else call.function
+    with jax.transfer_guard("disallow"):
+        got = function(**arguments)
+    assert_allclose(got, call.function(**call.arguments))
+
+
+@pytest.mark.parametrize("inner", ["forward over reverse", "reverse over forward"])
+def test_a_hessian_vector_product_transposes(inner):
+    def price(x):
+        return discrete.price(x[0], 1.0, TIMES, x[1])
+
+    def product(v):
+        if inner == "forward over reverse":
+            return jax.jvp(jax.grad(price), (x,), (v,))[1]
+        return jax.grad(lambda x: jax.jvp(price, (x,), (v,))[1])(x)
+
+    x, v = jnp.array([1.0, 0.3]), jnp.array([0.4, -2.0])
+    want, (got,) = soon(lambda v: (product(v), jax.linear_transpose(product, v)(v)))(v)
+    assert_allclose(got, want, rtol=1e-10)
+    if inner == "forward over reverse":
+        assert_allclose(soon(lambda b: jax.scipy.sparse.linalg.bicgstab(product, b, tol=1e-12)[0])(want), v, rtol=1e-8)
+
+
+def records():
+    one = jnp.ones(())
+    return [
+        eb.ExpFunctional(one, one, one),
+        eb.LognormalSum(jnp.ones(2), jnp.ones(2)),
+        eb.FitResult({"t": one}, {"t": one}, one, one, one, one),
+        eb.Calibration({"vol": one}, one, one, one),
+        eb.asian.Greeks(*[one] * 5),
+    ]
+
+
+def test_an_export_that_takes_and_returns_our_classes_is_serialised():
+    stored = jax.export.export(jax.jit(lambda tree: jax.tree.map(lambda a: 2 * a, tree)))(records()).serialize()
+    got = jax.export.deserialize(stored).call(records())
+    assert list(map(type, got)) == list(map(type, records()))
+    assert all((leaf == 2).all() for leaf in jax.tree.leaves(got))
+
+
+def test_classes_show_their_source_and_are_copied():
+    for record in records():
+        assert f"class {type(record).__name__}(" in inspect.getsource(type(record))
+        assert jax.tree.structure(copy.deepcopy(record)) == jax.tree.structure(record)

@@ -1,0 +1,129 @@
+"""A call of every public function, for the generic tests and for `tools.gpu_check`.
+
+Each argument has a leading axis of `SIZE`. For a function, that axis is a batch; for a fit, it holds one data set.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxexpbm as eb
+from jaxexpbm import asian, bridge, series
+from jaxexpbm.asian import discrete
+
+SIZE = 8
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any]  # takes the arguments by name, and gives an array
+    arguments: dict[str, np.ndarray]
+    hard: dict[str, np.ndarray] | None = None  # replacements that need the slow routes
+    is_fit: bool = False
+    is_random: bool = False
+
+
+def near(value: Any) -> np.ndarray:
+    return np.multiply.outer(np.linspace(0.9, 1.1, SIZE), value)
+
+
+def _key() -> jax.Array:
+    return jax.random.key(0)
+
+
+def _of_law(name: str, x: np.ndarray, **parameters: np.ndarray) -> jax.Array:
+    return getattr(eb.ExpFunctional(**parameters), name)(x)
+
+
+def _of_sum(name: str, means: np.ndarray, variances: np.ndarray, **point: np.ndarray) -> jax.Array:
+    return getattr(eb.LognormalSum(means, variances), name)(*point.values())
+
+
+def _calibrated(quotes: np.ndarray, strike: np.ndarray, weights: np.ndarray) -> jax.Array:
+    def model(vol: jax.Array) -> dict:
+        return {"spot": 1.0, "strike": strike, "maturity": 1.0, "vol": vol}
+
+    return eb.calibrate(model, 0.3, quotes, weights=weights).params
+
+
+TIMES = np.array([0.3, 0.6, 1.0])
+DATA = np.array([0.9, 1.3, 0.7, 1.1, 1.6, 1.2, 0.8, 1.0])
+_LAW = {"t": near(0.5), "nu": near(0.3), "scale": near(2.0)}
+_WIDE = {"t": near(12.0)}
+_BRIDGE = {"b": near(0.2), "t": near(0.5)}
+_SUM = {"means": near(TIMES / 2), "variances": near(TIMES / 9)}
+_WIDE_SUM = {"variances": near(9 * TIMES)}
+_MARKET = {"spot": near(1.0), "rate": near(0.03), "dividend": near(0.01)}
+_CONTINUOUS = {**_MARKET, "strike": DATA**0.2, "maturity": near(1.0)}
+_DISCRETE = {**_MARKET, "fixings": near(TIMES), "weights": near(np.full(3, 1 / 3))}
+_CURVE = {"forwards": near(1 + TIMES / 9), "strike": DATA**0.2, "fixings": near(TIMES), "vols": near(np.full(3, 0.3))}
+_VOL = {"vol": near(0.3)}
+_HIGH_VOL = {"vol": near(3.0)}
+
+CALLS = {
+    **{
+        f.__name__: Call(f, {"x": DATA, **_LAW}, _WIDE) for f in (eb.pdf, eb.logpdf, eb.cdf, eb.logcdf, eb.sf, eb.logsf)
+    },
+    **{f.__name__: Call(f, {"q": DATA / 2, **_LAW}, _WIDE) for f in (eb.ppf, eb.isf)},
+    **{f.__name__: Call(f, _LAW) for f in (eb.mean, eb.var)},
+    "moment": Call(eb.moment, {"k": DATA, **_LAW}, _WIDE),
+    "laplace": Call(eb.laplace, {"p": DATA, **_LAW}, _WIDE),
+    "sample": Call(lambda **a: eb.sample(_key(), **a), _LAW, _WIDE, is_random=True),
+    "ExpFunctional.stop_loss": Call(functools.partial(_of_law, "stop_loss"), {"x": DATA, **_LAW}, _WIDE),
+    "joint_logpdf": Call(eb.joint_logpdf, {"x": DATA, **_BRIDGE, "nu": near(0.3)}),
+    "log_hartman_watson": Call(eb.log_hartman_watson, {"r": DATA, "t": near(0.5)}),
+    **{f"bridge.{f.__name__}": Call(f, {"x": DATA, **_BRIDGE}) for f in (bridge.logpdf, bridge.cdf, bridge.sf)},
+    "bridge.ppf": Call(bridge.ppf, {"q": DATA / 2, **_BRIDGE}, _WIDE),
+    "bridge.mean": Call(bridge.mean, _BRIDGE),
+    "bridge.sample": Call(lambda **a: bridge.sample(_key(), **a), _BRIDGE, _WIDE, is_random=True),
+    **{f"series.{name}": Call(getattr(series, name), {"x": 3 * DATA, "t": near(2.0)}) for name in series.__all__},
+    "asian.price": Call(asian.price, _CONTINUOUS | _VOL, _HIGH_VOL),
+    "asian.greeks": Call(lambda **a: asian.greeks(**a).gamma, _CONTINUOUS | _VOL, _HIGH_VOL),
+    "asian.implied_vol": Call(asian.implied_vol, {"price": near(0.2), **_CONTINUOUS}, {"price": near(0.7)}),
+    **{
+        f"LognormalSum.{name}": Call(functools.partial(_of_sum, name), {**_SUM, "x": DATA / 2 + 0.3}, _WIDE_SUM)
+        for name in ("pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "stop_loss")
+    },
+    **{
+        f"LognormalSum.{name}": Call(functools.partial(_of_sum, name), {**_SUM, "q": DATA / 2}, _WIDE_SUM)
+        for name in ("ppf", "isf")
+    },
+    **{f"LognormalSum.{name}": Call(functools.partial(_of_sum, name), _SUM) for name in ("mean", "var", "std")},
+    "LognormalSum.sample": Call(lambda **a: eb.LognormalSum(**a).sample(_key()), _SUM, is_random=True),
+    "LognormalSum.from_gbm": Call(
+        lambda **a: eb.LognormalSum.from_gbm(**a).std(),
+        {"spot": DATA, "mu": near(0.05), "sigma": near(0.3), "times": near(TIMES)},
+    ),
+    "discrete.price": Call(discrete.price, {**_DISCRETE, "strike": DATA**0.2, **_VOL}, _HIGH_VOL),
+    "discrete.greeks": Call(
+        lambda **a: sum(discrete.greeks(**a)), {**_DISCRETE, "strike": DATA**0.2, **_VOL}, _HIGH_VOL
+    ),
+    "discrete.implied_vol": Call(
+        discrete.implied_vol, {"price": near(0.2), **_DISCRETE, "strike": DATA**0.2}, {"price": near(0.7)}
+    ),
+    "discrete.average_strike": Call(discrete.average_strike, _DISCRETE | _VOL, _HIGH_VOL),
+    "discrete.on_curve": Call(discrete.on_curve, _CURVE, {"vols": near(np.full(3, 3.0))}),
+    "averages_logpdf": Call(
+        lambda **a: eb.averages_logpdf(**a).sum(-1),
+        {"averages": near(DATA**0.3), "mu": near([0.1]), "sigma": near([0.5]), "horizon": near([0.1])},
+        {"horizon": near([2.0])},
+    ),
+    "fit": Call(lambda **a: eb.fit(**a).params["nu"], {"x": DATA, "t": near(0.5)}, _WIDE, is_fit=True),
+    "fit_gbm": Call(
+        lambda **a: eb.fit_gbm(**a).loglik,
+        {"start": near(1.0), "average": DATA, "horizon": near(0.5)},
+        {"average": DATA**25},
+        is_fit=True,
+    ),
+    "fit_averages": Call(
+        lambda **a: eb.fit_averages(**a).params["sigma"],
+        {"averages": DATA**0.2, "horizon": near(0.5)},
+        {"averages": DATA},
+        is_fit=True,
+    ),
+    "calibrate": Call(
+        _calibrated, {"quotes": near(0.07), "strike": DATA**0.1, "weights": DATA}, {"quotes": near(0.6)}, is_fit=True
+    ),
+}
