@@ -55,6 +55,7 @@ _WIDE = {"t": near(12.0)}
 _BRIDGE = {"b": near(0.2), "t": near(0.5)}
 _SUM = {"means": near(TIMES / 2), "variances": near(TIMES / 9)}
 _WIDE_SUM = {"variances": near(9 * TIMES)}
+_PLAN = {"times": near(TIMES), "mu": near(TIMES / 20), "sigma": near(TIMES / 4)}
 _MARKET = {"spot": near(1.0), "rate": near(0.03), "dividend": near(0.01)}
 _CONTINUOUS = {**_MARKET, "strike": DATA**0.2, "maturity": near(1.0)}
 _DISCRETE = {**_MARKET, "fixings": near(TIMES), "weights": near(np.full(3, 1 / 3))}
@@ -95,6 +96,12 @@ CALLS = {
     "LognormalSum.from_gbm": Call(
         lambda **a: eb.LognormalSum.from_gbm(**a).std(),
         {"spot": DATA, "mu": near(0.05), "sigma": near(0.3), "times": near(TIMES)},
+    ),
+    "LognormalSum.from_payments": Call(
+        lambda **a: eb.LognormalSum.from_payments(**a).std(), {"payments": near(TIMES), **_PLAN}
+    ),
+    "LognormalSum.from_deposits": Call(
+        lambda **a: eb.LognormalSum.from_deposits(**a).std(), {"deposits": near(TIMES), "end": near(2.0), **_PLAN}
     ),
     "discrete.price": Call(discrete.price, {**_DISCRETE, "strike": DATA**0.2, **_VOL}, _HIGH_VOL),
     "discrete.greeks": Call(

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxexpbm._averages import dates
 from jaxexpbm._averages.filter import log_likelihood
 from jaxexpbm._averages.periods import Periods, in_calendar_order
+from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
 from jaxexpbm._calls.checks import as_column, first_entry, is_readable
 from jaxexpbm._calls.staging import Staged
@@ -101,8 +103,8 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
         It is NaN where the filter's nodes did not suffice, as when `sigma^2 horizon` is far above 2.
 
     Raises:
-        ValueError: For an average or a horizon that is not positive, or fewer than two averages. Under `jit` the
-            result is NaN instead.
+        ValueError: For an average or a horizon that is not positive, or fewer than two averages; under `jit` the
+            result is NaN instead. Also for pandas dates that are not consecutive periods along the last axis.
 
     Examples:
         >>> print(averages_logpdf([100.0, 104.0, float("nan"), 97.0], mu=0.05, sigma=0.3, horizon=1 / 12).round(3))
@@ -111,6 +113,9 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
     arguments = read(averages=averages, mu=mu, sigma=sigma, horizon=horizon)
     if shape_of(arguments["averages"])[1:] == (1,):
         arguments = {name: as_column(name, value) for name, value in arguments.items()}
+    dates.check_consecutive(averages, arguments["averages"], arguments["horizon"])
     broadcast_shape(arguments)
     check_series(arguments["averages"], arguments["horizon"], least=2)
+    counts = _in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
+    advice.on_volatility(arguments, "sigma", counts)
     return _staged_logpdf(may_have_gaps(arguments["averages"]), *arguments.values())

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._calls.conversion import as_array
+from jaxexpbm._engine.sharding import laid_out_alike
 
 Labels = Sequence[tuple[str, Any]]  # an argument's name, and one axis of its pandas labels
 
@@ -63,10 +64,10 @@ def common_dtype(*arrays: Any) -> np.dtype:
 
 
 def promote(*arrays: Any) -> list[Array]:
-    """Arguments that have been read, in one rank and one floating type."""
+    """Arguments that have been read, in one rank, one floating type and one layout."""
     dtype = common_dtype(*arrays)
     rank = max(map(np.ndim, arrays))
-    return [lax.expand_dims(jnp.asarray(a).astype(dtype), range(rank - np.ndim(a))) for a in arrays]
+    return laid_out_alike([lax.expand_dims(jnp.asarray(a).astype(dtype), range(rank - np.ndim(a))) for a in arrays])
 
 
 def is_traced(tree: Any) -> bool:

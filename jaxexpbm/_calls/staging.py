@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxexpbm._calls.arguments import is_traced
 from jaxexpbm._engine.programs import eager_jit, is_eager, quick_only
+from jaxexpbm._engine.sharding import in_mesh_of
 
 # A decorator. What a public function moves is its own scalars, padding and flags, which a user's guard is not about.
 own_transfers = jax.transfer_guard("allow")
@@ -43,13 +44,18 @@ class Staged:
     def __init__(
         self, function: Callable[..., Any], static: int = 0, missing: Callable[..., Any] = lambda *_: False
     ) -> None:
+        @functools.wraps(function)
+        def complete(*args: Any) -> Any:
+            with in_mesh_of(args[static:]):
+                return function(*args)
+
         def attempt(*args: Any) -> tuple[Any, jax.Array]:
-            result = function(*args)
+            result = complete(*args)
             with jax.numpy_rank_promotion("allow"):
                 doubts = [jnp.any(in_doubt(output, missing(*args[static:]))) for output in jax.tree.leaves(result)]
             return result, functools.reduce(operator.or_, doubts)
 
-        self.complete = jax.jit(function, static_argnums=range(static))
+        self.complete = jax.jit(complete, static_argnums=range(static))
         self._quick = eager_jit(quick_only(attempt), static)
         self._static = static
         self._needed_slow_routes: set[tuple] = set()

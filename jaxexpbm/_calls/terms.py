@@ -42,16 +42,17 @@ def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:
     return arguments | {name: align(name, value) for name, value in present.items()}
 
 
+@with_rank_promotion
+def on_aligned(function: Callable[..., Any], per_term: Collection[str], arguments: Arguments) -> Any:
+    """`function` of the `aligned` arguments, on each device's part of the batch."""
+    given = {name: value for name, value in aligned(arguments, per_term).items() if value is not None}
+
+    def on_shard(*parts: Array) -> Any:
+        return function(**arguments | dict(zip(given, parts, strict=True)))
+
+    return over_explicit_axes(on_shard, len(broadcast_shape(given, per_term)), *given.values())
+
+
 def over_terms(function: Callable[..., Any], per_term: Collection[str]) -> Callable[[Arguments], Any]:
     """Jit a function, for arguments that have been read. It receives them `aligned`."""
-
-    @with_rank_promotion
-    def run(arguments: Arguments) -> Any:
-        given = {name: value for name, value in aligned(arguments, per_term).items() if value is not None}
-
-        def on_shard(*parts: Array) -> Any:
-            return function(**arguments | dict(zip(given, parts, strict=True)))
-
-        return over_explicit_axes(on_shard, len(broadcast_shape(given, per_term)), *given.values())
-
-    return Staged(run)
+    return Staged(lambda arguments: on_aligned(function, per_term, arguments))

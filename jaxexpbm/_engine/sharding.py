@@ -1,5 +1,7 @@
 """Keeps loops and gathers working on data that is spread over devices."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -66,6 +68,26 @@ def _names(layout: Iterable[Any]) -> set:
     return set(jax.tree.leaves(list(layout)))
 
 
+def _spec_in(layout: Sequence[Any], a: Array) -> PartitionSpec:
+    return PartitionSpec(*(names if n != 1 else None for names, n in zip(layout, a.shape, strict=False)))
+
+
+def laid_out_alike(arrays: Sequence[Array]) -> list[Array]:
+    """Arrays of one rank, split in the same way. A selection between two layouts would be an error."""
+    mesh = _mesh_of(arrays)
+    if mesh is None or mesh.auto_axes:
+        return list(arrays)
+    layout = _layout(mesh, arrays, arrays[0].ndim)
+    return [jax.reshard(a, NamedSharding(mesh, _spec_in(layout, a))) for a in arrays]
+
+
+def in_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
+    """Lets constants be spread as the arguments are, also for a user who has not called `jax.set_mesh`."""
+    mesh = _mesh_of(leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
+    is_needed = mesh is not None and mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty
+    return jax.sharding.use_abstract_mesh(mesh) if is_needed else contextlib.nullcontext()
+
+
 def on_each_shard(function: Callable[..., Any], rank: int, *args: Array, like: Sequence[Array] = ()) -> Any:
     """Apply a function to each device's part of a batch, so that its loops need no communication.
 
@@ -81,8 +103,7 @@ def on_each_shard(function: Callable[..., Any], rank: int, *args: Array, like: S
         return function(*vary_together(args))
     layout = _layout(mesh, [a for a in args if a.ndim], rank)
 
-    def spec(a: Array) -> PartitionSpec:
-        return PartitionSpec(*(names if n != 1 else None for names, n in zip(layout, a.shape, strict=False)))
+    spec = functools.partial(_spec_in, layout)
 
     def summed(*parts: Array) -> list[Array]:
         pairs = zip(function(*parts), like, strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxexpbm._averages import dates
 from jaxexpbm._averages.likelihood import check_series, may_have_gaps, series_logpdf
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls import checks
@@ -51,26 +52,33 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
 _staged_fit = Staged(_fit, static=1)
 
 
-def fit_averages(averages: ArrayLike, horizon: ArrayLike) -> FitResult:
+def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitResult:
     """Estimate `mu` and `sigma` in `dS = mu S dt + sigma S dW` from consecutive time averages of a price alone.
 
     It maximises the sum of `averages_logpdf`.
 
     Args:
-        averages: A vector, in which NaN or a mask marks a missing period.
-        horizon: The length of each period, or of all. `mu` and `sigma` come in this unit of time.
+        averages: A vector, in which NaN or a mask marks a missing period. A pandas series with dates is put in calendar
+            order, and a week, month, quarter or year that it lacks is missing too.
+        horizon: The length of each period, or of all. `mu` and `sigma` come in this unit of time. By default it is
+            taken from the dates, in years.
 
     Raises:
-        ValueError: For an average or a horizon that is not positive, or fewer than three averages. Under `jit` or
-            `vmap`, bad values give `converged=False` instead.
+        ValueError: For an average or a horizon that is not positive, fewer than three averages, or a date twice.
+            Under `jit` or `vmap`, bad values give `converged=False` instead.
 
     Examples:
         >>> result = fit_averages([100.0, 104.0, 93.0, 101.0, 110.0, 98.0], horizon=0.25)
         >>> print(f"{result.params['sigma']:.2f} +- {result.stderr['sigma']:.2f}")
         0.25 +- 0.08
     """
-    columns = {name: checks.as_column(name, v) for name, v in read(averages=averages, horizon=horizon).items()}
+    given = {"averages": averages} | ({} if horizon is None else {"horizon": horizon})
+    columns = {name: checks.as_column(name, value) for name, value in read(**given).items()}
     checks.check_lengths(columns)
+    check_series(columns["averages"], 1.0, least=_LEAST)
+    columns = dict(
+        zip(("averages", "horizon"), dates.in_order(averages, columns["averages"], columns.get("horizon")), strict=True)
+    )
     check_series(**columns, least=_LEAST)
     if is_plain(columns.values()) and on_host():
         more = (0, -len(columns["averages"]) % _PADDED_TO)

@@ -56,9 +56,7 @@ class _Book(NamedTuple):
 @functools.lru_cache(_KEPT_SEARCHES)
 def _search(formula: Lifted, max_steps: int) -> Staged:
     def search(numbers: Any, *data: Array) -> Calibration:
-        evaluate = functools.partial(formula, numbers)
-        # Nothing differentiates this search, so no row needs repair.
-        return fit_book(evaluate, lambda x, *_: evaluate(x)[0], max_steps, *data)
+        return fit_book(functools.partial(formula, numbers), None, max_steps, *data)
 
     return Staged(search)
 

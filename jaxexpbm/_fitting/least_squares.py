@@ -58,21 +58,21 @@ def weigh(quotes: Array, weights: Array, priced: Array) -> tuple[Array, Array, S
     return valid, targets, Sample(weights / lax.stop_gradient(nan_unless(all_valid, (weights * targets**2).sum())))
 
 
-def _on_plateau(evaluate: Callable[[Array], list[Array]], found: Minimum, quotes: Array) -> Array:
+def _on_plateau(arguments: Callable[[Array], Array], found: Minimum, quotes: Array) -> Array:
     """Whether the gradient vanishes only because prices have ceased to respond, as they do at a tiny volatility."""
     x, value, curvature = lax.stop_gradient((found.x, found.value, found.curvature))
     least = epsilon(x) ** 1.5 / (1 + (x**2).sum())
     nothing_moves = jnp.trace(curvature) <= least
     # A parameter that the model ignores, or that serves only rows of weight 0, is no sign of a plateau.
-    in_prices, in_arguments = jax.jacfwd(evaluate)(x)
-    moves_a_price = (in_prices**2 > least * (quotes**2).sum()).any(0)
+    in_arguments = jax.jacfwd(arguments)(x)
+    moves_a_price = (found.slopes**2 > least * (quotes**2).sum()).any(0)
     is_numb = (jnp.isfinite(in_arguments) & (in_arguments != 0)).any(0) & ~moves_a_price
     return nothing_moves | (is_numb.any() & (value > epsilon(x)))
 
 
 def fit_book(
     evaluate: Callable[[Array], list[Array]],
-    repaired: Callable[[Array, Sample, Array], Array],
+    repaired: Callable[[Array, Sample, Array], Array] | None,
     max_steps: int,
     start: Array,
     quotes: Array,
@@ -83,7 +83,8 @@ def fit_book(
 
     Args:
         evaluate: From x to the prices, and to the pricer's arguments end to end.
-        repaired: From x, the sample and the valid rows to prices whose other rows spoil no gradient.
+        repaired: From x, the sample and the valid rows to prices whose other rows spoil no gradient. None if the
+            result will not be differentiated.
         max_steps: Of the search.
         start: The first x.
         quotes: One for each row.
@@ -91,8 +92,11 @@ def fit_book(
         priced: Whether each row has a price at the start.
     """
     valid, targets, sample = weigh(quotes, weights, priced)
-    found = minimise(
-        lambda x: repaired(x, sample, valid) - targets, start, sample, least_squares=True, max_steps=max_steps
-    )
-    converged = found.converged & ~_on_plateau(evaluate, found, targets)
-    return Calibration(found.x, evaluate(found.x)[0] - quotes, converged, found.steps)
+
+    def residuals(x: Array) -> Array:
+        return (evaluate(x)[0] if repaired is None else repaired(x, sample, valid)) - targets
+
+    found = minimise(residuals, start, sample, least_squares=True, max_steps=max_steps)
+    converged = found.converged & ~_on_plateau(lambda x: evaluate(x)[1], found, targets)
+    misses = found.rows + (targets - quotes) if repaired is None else evaluate(found.x)[0] - quotes
+    return Calibration(found.x, misses, converged, found.steps)

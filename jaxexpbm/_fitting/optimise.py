@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, where
-from jaxexpbm._engine.sharding import vary_like, while_loop, without_type_check
+from jaxexpbm._engine.sharding import vary_like, without_type_check
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import epsilon, nan_unless, smallest
 
@@ -25,6 +25,9 @@ class Minimum(NamedTuple):
     curvature: Array
     converged: Array
     steps: Array
+    # The rows at x and their Jacobian, so that no caller need compile them again. They have no derivative.
+    rows: Array
+    slopes: Array
 
 
 def _with_jacobian(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
@@ -46,17 +49,18 @@ class _Objective:
         terms = sample.harmless(self.rows(x, *closed))
         return sample.total(terms * terms / 2 if self.least_squares else terms)
 
-    def expand(self, x: Array, weights: Array, *closed: Array) -> tuple[Array, Array, Array]:
-        """The value, the gradient, and the Hessian or the Gauss-Newton matrix."""
+    def expand(self, x: Array, weights: Array, *closed: Array) -> tuple[Array, ...]:
+        """The value, the gradient, and the Hessian or the Gauss-Newton matrix; then the rows and their Jacobian."""
         sample = Sample(weights, self.axis_name)
         first_order = functools.partial(_with_jacobian, lambda x: self.rows(x, *closed))
         if self.least_squares:
-            residuals, slopes = map(sample.harmless, first_order(x))
+            rows, jacobian = first_order(x)
+            residuals, slopes = sample.harmless(rows), sample.harmless(jacobian)
             parts = residuals * residuals / 2, residuals[:, None] * slopes, slopes[:, :, None] * slopes[:, None, :]
         else:
-            (terms, slopes), (_, bends) = _with_jacobian(first_order, x)
-            parts = terms, slopes, bends
-        return sample.total(parts[0]), sample.total(parts[1]), sample.total(parts[2])
+            (rows, jacobian), (_, bends) = _with_jacobian(first_order, x)
+            parts = rows, jacobian, bends
+        return *map(sample.total, parts), rows, jacobian
 
     def gradient(self, x: Array, *given: Array) -> Array:
         return jax.jacfwd(self.value)(x, *given)
@@ -102,7 +106,7 @@ def _search(objective: _Objective, start: Array, given: Sequence[Array], max_ste
     def step(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         x = state[0].x
         steps = state[0].steps
-        value, gradient, curvature = objective.expand(x, *given)
+        value, gradient, curvature, *rows = objective.expand(x, *given)
         # The rounding error of the objective: a smaller decrease cannot be seen.
         noise = 10 * eps * (value + 3 * jnp.sqrt(value) + 100 * eps if objective.least_squares else 1)
         direction = _newton_direction(gradient, curvature)
@@ -117,11 +121,15 @@ def _search(objective: _Objective, start: Array, given: Sequence[Array], max_ste
         advance = functools.partial(without_type_check, functools.partial(_line_search, objective), x, given, *line)
         moved, stop = lax.cond(stop, lambda: (x, stop), advance)
         converged = (decrement <= noise) & jnp.isfinite(value)
-        return Minimum(where(stop, x, moved), value, curvature, converged, steps + (~stop).astype(steps.dtype)), stop
+        return Minimum(
+            where(stop, x, moved), value, curvature, converged, steps + (~stop).astype(steps.dtype), *rows
+        ), stop
 
-    start = vary_like(start, jax.eval_shape(objective.value, start, *given))
-    first = Minimum(start, start[0], jnp.outer(start, start), jnp.asarray(False), jnp.int32(0))
-    return while_loop(lambda state: ~state[1], step, (first, jnp.asarray(False)))[0]
+    value, rows = jax.eval_shape(lambda: (objective.value(start, *given), objective.rows(start, *given[1:])))
+    start, stop, steps = vary_like((start, jnp.asarray(False), jnp.int32(0)), value)
+    no_rows = vary_like(jnp.zeros_like(rows), rows)
+    first = Minimum(start, start[0], jnp.outer(start, start), stop, steps, no_rows, no_rows[:, None] * start[None])
+    return lax.while_loop(lambda state: ~state[1], step, (first, stop))[0]
 
 
 def minimise(

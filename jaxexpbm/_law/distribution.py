@@ -7,6 +7,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.records import Law
 from jaxexpbm._calls.staging import own_transfers
@@ -53,6 +54,8 @@ class ExpFunctional(Law):
         given = {"spot": spot, "mu": mu, "sigma": sigma, "horizon": horizon}
         arguments = read(**given)
         broadcast_shape(arguments)
+        advice.on_signs(arguments, "spot", "horizon")
+        advice.on_volatility(arguments, "sigma")
         return cls(*_from_gbm(**arguments))._labelled(given)
 
     @property

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import in_any_member
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.special import epsilon
 
@@ -57,7 +58,7 @@ def newton(
 
     x, lo, hi = jnp.broadcast_arrays(jnp.clip(guess, lo, hi), lo, hi)
     start = _Search(x, lo, hi, jnp.isnan(x), jnp.int32(0))
-    end = while_loop(lambda state: ~state.done.all() & (state.steps < max_steps), step, start)
+    end = while_loop(lambda state: in_any_member(~state.done.all()) & (state.steps < max_steps), step, start)
     return where(end.done, end.x, jnp.nan)
 
 

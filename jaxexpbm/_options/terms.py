@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxexpbm._calls.checks import first_entry, is_readable
+from jaxexpbm._calls import advice
+from jaxexpbm._calls.arguments import shape_of
+from jaxexpbm._calls.checks import first_entry, is_readable, raise_at, readable
 from jaxexpbm._calls.terms import count_terms
-from jaxexpbm._sums.schedule import falls
+from jaxexpbm._sums.schedule import falling, falls
 
-PER_FIXING = ("fixings", "weights", "observed", "forwards", "vols")  # the arguments whose last axis runs over fixings
+# The arguments whose last axis runs over the fixings.
+PER_FIXING = ("fixings", "weights", "observed", "forwards", "vols", "expiries")
 
 
 def is_flag(is_call: Any) -> Any:
@@ -30,6 +33,8 @@ def check_flag(is_call: Any) -> None:
 
 def check_continuous(arguments: dict[str, Any]) -> dict[str, Any]:
     check_flag(arguments["is_call"])
+    advice.on_signs(arguments, "spot", "maturity", "elapsed", "average")
+    advice.on_volatility(arguments, "vol")
     if arguments["average"] is not None:
         return arguments
     elapsed = arguments["elapsed"]
@@ -41,65 +46,82 @@ def check_continuous(arguments: dict[str, Any]) -> dict[str, Any]:
     return {**arguments, "average": np.nan}
 
 
-def _raise_at(faults: np.ndarray, message: str, **arrays: np.ndarray) -> None:
-    """`message` may name any of the arrays, for its entry at the first fault; and `entry`, for that index."""
-    if faults.any():
-        index, spelled = first_entry(faults)
-        values = {name: np.broadcast_to(array, faults.shape)[index] for name, array in arrays.items()}
-        raise ValueError(message.format(entry=spelled, **values))
-
-
-def _falls(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    highest = np.fmax.accumulate(np.where(counts, values, -np.inf), axis=-1)
-    return counts & falls(values.astype(np.result_type(values, np.float32)), highest)
+def is_running_average(arguments: dict[str, Any]) -> bool:
+    """Whether `observed` is one number for all the past, and not an entry for each fixing."""
+    if arguments.get("observed") is None:
+        return False
+    last = shape_of(arguments["observed"])[-1:]
+    return not last or last[0] < count_terms(arguments, PER_FIXING)
 
 
 def check_discrete(arguments: dict[str, Any]) -> None:
     """Each check is made if Python can see what it needs. A fixing of weight 0 may hold anything."""
     count_terms(arguments, PER_FIXING)
     check_flag(arguments["is_call"])
-    seen: dict[str, Any] = {
-        name: None if v is None else np.asarray(v) for name, v in arguments.items() if is_readable(v)
-    }
+    advice.on_column("fixings", arguments["fixings"])
+    advice.on_signs(arguments, "spot", "discount")
+    advice.on_volatility(arguments, "vol")
+    seen = readable(arguments)
     if "fixings" not in seen or "weights" not in seen:
         return
     weights = 1.0 if seen["weights"] is None else seen["weights"]
     fixings, weights = np.broadcast_arrays(np.atleast_1d(seen["fixings"]), weights)
     counts = weights != 0
-    _raise_at(weights < 0, "weights{entry} is {w}, but must not be negative.", w=weights)
-    _raise_at(
-        _falls(fixings, counts), "fixings{entry} is {t}, earlier than one before it. Sort the fixings.", t=fixings
+    raise_at(weights < 0, "weights{entry} is {w}, but must not be negative.", w=weights)
+    raise_at(
+        falling(fixings, counts), "fixings{entry} is {t}, earlier than one before it. Sort the fixings.", t=fixings
     )
     if "observed" in seen:
         observed = np.nan if seen["observed"] is None else seen["observed"]
         _check_past(fixings, counts & (fixings < 0), "observed", observed)
     if "forwards" in seen:
         _check_past(fixings, counts & (fixings <= 0), "forwards", seen["forwards"])
-    if "vols" in seen:
-        _raise_at(
-            _falls(*np.broadcast_arrays(seen["vols"] ** 2 * fixings, counts & (fixings > 0))),
-            "The total variance vols^2 * fixings falls at vols{entry} = {vol}. No single factor has such a curve.",
+    is_future = counts & (fixings > 0)
+    advice.on_signs(arguments, "forwards", counts=is_future)
+    advice.on_volatility(arguments, "vols", is_future)
+    if "decay" in arguments:
+        _check_futures(arguments, seen, is_future)
+    elif "vols" in seen:
+        raise_at(
+            falling(seen["vols"] ** 2 * fixings, is_future),
+            "The total variance vols^2 * fixings falls at vols{entry} = {vol}. No single factor has such a curve: "
+            "for futures with their own volatilities, use on_futures.",
             vol=seen["vols"],
         )
     for name in {"payment", "expiry"} & seen.keys():
         _check_end(name, seen[name], fixings, counts)
     if "expiry" in arguments and seen.get("observed") is not None:
-        past = np.nansum(np.where(counts & (fixings <= 0), weights * seen["observed"], 0), axis=-1)
-        _raise_at(
+        is_observed = fixings < 0 if is_running_average(arguments) else fixings <= 0
+        past = np.nansum(np.where(counts & is_observed, weights * seen["observed"], 0), axis=-1)
+        raise_at(
             past < 0, "The past fixings in observed{entry} sum to less than 0, which an average strike cannot take."
         )
 
 
+def _check_futures(arguments: dict[str, Any], seen: dict[str, Any], is_future: np.ndarray) -> None:
+    if "decay" in seen:
+        decay = seen["decay"]
+        raise_at(decay < 0, "decay{entry} is {decay}, but must not be negative.", decay=decay)
+        if arguments["expiries"] is None:
+            message = "decay{entry} is {decay}, which needs expiries: that of the contract behind each fixing."
+            raise_at(decay > 0, message, decay=decay)
+    if (expiries := seen.get("expiries")) is not None:
+        message = "expiries{entry} is {t}, earlier than one before it. No fixing may go back to an earlier contract."
+        raise_at(falling(expiries, is_future), message, t=expiries)
+
+
 def _check_past(fixings: np.ndarray, is_past: np.ndarray, name: str, values: Any) -> None:
     message = f"fixings{{entry}} is {{t}}, in the past, but has no value. Pass it in {name}."
-    _raise_at(is_past & ~np.isfinite(values), message, t=fixings)
+    raise_at(is_past & ~np.isfinite(values), message, t=fixings)
 
 
 def _check_end(name: str, end: np.ndarray | None, fixings: np.ndarray, counts: np.ndarray) -> None:
     if end is None:
         message = f"The fixings{{entry}} are all past. Pass {name}, the time until the option pays."
-        _raise_at(np.fmax.reduce(fixings, axis=-1) < 0, message)
+        raise_at(np.fmax.reduce(fixings, axis=-1) < 0, message)
         return
     last = np.where(counts, fixings, 0).max(-1, initial=0)
     message = f"{name}{{entry}} is {{end}}, but must not be before the last fixing, nor before now."
-    _raise_at(end < last * (1 - 1e-6), message, end=end)
+    raise_at(end < last * (1 - 1e-6), message, end=end)
+    message = f"{name}{{entry}} is {{end}}, just before the last fixing at {{last}}. The result is NaN there."
+    advice.warn_at(falls(end, last), message, end=end, last=last)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,13 +13,13 @@ from jaxexpbm._calls import draws
 from jaxexpbm._calls.arguments import broadcast_shape, read
 from jaxexpbm._calls.records import Law
 from jaxexpbm._calls.staging import own_transfers
-from jaxexpbm._calls.terms import aligned, count_terms, over_terms
-from jaxexpbm._engine.forms import where
+from jaxexpbm._calls.terms import aligned, count_terms, on_aligned, over_terms
 from jaxexpbm._engine.programs import with_rank_promotion
-from jaxexpbm._numerics.special import nan_unless
-from jaxexpbm._sums import functions
+from jaxexpbm._engine.sharding import in_mesh_of
+from jaxexpbm._sums import functions, plans
 
-_PER_TERM = ("means", "variances", "times", "weights")
+_PER_TERM = ("means", "variances")
+_PER_TERM_OF_PLAN = ("payments", "deposits", "times", "mu", "sigma")
 
 
 @functools.cache
@@ -29,14 +28,10 @@ def _public(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda **given: run(read(**given))
 
 
-@jax.jit
-def _from_gbm(arguments: dict[str, Any]) -> tuple[Array, Array]:
-    given = aligned(arguments, _PER_TERM)
-    spot, mu, sigma = (given[name][..., None] for name in ("spot", "mu", "sigma"))
-    weights = given.get("weights", 1 / given["times"].shape[-1])
-    times = where((weights == 0) & ~jnp.isfinite(given["times"]), 0, given["times"])
-    is_sound = (sigma >= 0) & ((weights == 0) | (times >= 0))
-    return nan_unless(is_sound, weights * spot * jnp.exp(mu * times)), sigma**2 * times
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _terms(function: Callable[..., plans.Terms], per_term: tuple[str, ...], arguments: dict[str, Any]) -> plans.Terms:
+    with in_mesh_of(arguments):
+        return on_aligned(function, per_term, arguments)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -51,13 +46,13 @@ class LognormalSum(Law):
     """The law of the sum of `means[i] * exp(W(variances[i]) - variances[i] / 2)`, for one Brownian motion W.
 
     It is a pytree with the leaves `means` and `variances`. Their last axis runs over the terms, and their other
-    axes broadcast with the argument of a method. Probabilities and prices have absolute accuracy. A logarithm or a
-    quantile is NaN so far in a tail that it would not have three digits.
+    axes broadcast with the argument of a method. Densities, tails and prices have relative accuracy, down to a
+    probability of 1e-50, or 1e-20 in float32. Far beyond that they are 0, and logarithms and quantiles are NaN.
 
     Args:
         means: Not negative. A term of mean 0 is ignored, whatever its variance, and so pads a ragged batch.
-        variances: The variance of each term's logarithm. They must not fall, or the methods give NaN. A term of
-            variance 0 is a constant.
+        variances: The variance of each term's logarithm. They must not fall, or the methods give NaN, with a warning
+            outside `jit`. A term of variance 0 is a constant.
 
     Examples:
         >>> law = LognormalSum.from_gbm(spot=100.0, mu=0.05, sigma=0.3, times=[0.25, 0.5, 0.75, 1.0])
@@ -72,10 +67,18 @@ class LognormalSum(Law):
         given = {"means": means, "variances": variances}
         parameters = read(**given)
         count_terms(parameters, _PER_TERM)
+        plans.advise(parameters, "means", "variances")
         self._labelled(given).__dict__.update(parameters)
 
     @classmethod
     @own_transfers
+    def _of(cls, function: Callable, per_term: tuple[str, ...], amounts: str, **given: Any) -> "LognormalSum":
+        arguments = read(**given)
+        count_terms(arguments, per_term)
+        plans.advise(arguments, amounts, "times")
+        return cls.tree_unflatten(None, _terms(function, per_term, arguments))._labelled(given)
+
+    @classmethod
     def from_gbm(
         cls, spot: ArrayLike, mu: ArrayLike, sigma: ArrayLike, times: ArrayLike, weights: ArrayLike | None = None
     ) -> "LognormalSum":
@@ -83,9 +86,52 @@ class LognormalSum(Law):
 
         The times are in order and not negative. The weights default to 1 / n, and are used as given.
         """
-        given = {"spot": spot, "mu": mu, "sigma": sigma, "times": times}
-        given |= {} if weights is None else {"weights": weights}
-        return cls(*_from_gbm(read(**given)))._labelled(given)
+        given = {} if weights is None else {"weights": weights}
+        return cls._of(
+            plans.of_price, ("times", "weights"), "weights", spot=spot, mu=mu, sigma=sigma, times=times, **given
+        )
+
+    @classmethod
+    def from_payments(cls, payments: ArrayLike, times: ArrayLike, mu: ArrayLike, sigma: ArrayLike) -> "LognormalSum":
+        """The cost today of payments out of a fund with `dF = mu F dt + sigma F dW`.
+
+        A fund that starts above this cost makes all the payments, so `sf(fund)` is the chance of ruin.
+
+        Args:
+            payments: Not negative. The last axis of all four arguments runs over the payments.
+            times: From now, in calendar order.
+            mu: The expected return during the period that ends at each payment, or one for all.
+            sigma: The volatility, likewise.
+
+        Examples:
+            >>> cost = LognormalSum.from_payments(1.0, range(1, 21), mu=0.05, sigma=0.1)
+            >>> print(f"{cost.mean():.3f} {cost.sf(20.0):.4f}")
+            13.493 0.0421
+        """
+        return cls._of(
+            plans.of_payments, _PER_TERM_OF_PLAN, "payments", payments=payments, times=times, mu=mu, sigma=sigma
+        )
+
+    @classmethod
+    def from_deposits(
+        cls, deposits: ArrayLike, times: ArrayLike, end: ArrayLike, mu: ArrayLike, sigma: ArrayLike
+    ) -> "LognormalSum":
+        """The value at `end` of deposits into a fund with `dF = mu F dt + sigma F dW`.
+
+        Args:
+            deposits: Not negative. The last axis of all arguments but `end` runs over the deposits.
+            times: In calendar order, and not after the end.
+            end: The time of the valuation.
+            mu: The expected return during the period that begins at each deposit, or one for all.
+            sigma: The volatility, likewise.
+
+        Examples:
+            >>> fund = LognormalSum.from_deposits(1.0, [0, 1, 2], end=3, mu=0.05, sigma=[0.2, 0.15, 0.1])
+            >>> print(f"{fund.mean():.3f}")
+            3.318
+        """
+        given = {"deposits": deposits, "times": times, "end": end, "mu": mu, "sigma": sigma}
+        return cls._of(plans.of_deposits, _PER_TERM_OF_PLAN, "deposits", **given)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

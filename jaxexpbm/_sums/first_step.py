@@ -13,7 +13,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import cosines, quadrature
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import epsilon
-from jaxexpbm._sums import recursion, tilted
+from jaxexpbm._sums import recursion
 from jaxexpbm._sums.recursion import Spectrum
 from jaxexpbm._sums.schedule import Steps
 
@@ -57,7 +57,7 @@ class Mixture(NamedTuple):
         is_first = moves & (jnp.cumsum(moves, axis=1) == 1)
         first = Steps(*(where(is_first, a, 0).sum(1, keepdims=True) for a in steps))
         others = Steps(where(is_first, 0, steps.p), where(is_first, 1, steps.q), where(is_first, 0, steps.d))
-        later = tilted.recurse(others, jnp.zeros_like(others.d), n).spectrum
+        later = recursion.spectrum(others, *recursion.intervals(others), n)
         p, q, d = lax.stop_gradient(first)
         margin = recursion.reach(d) * jnp.sqrt(d) + d
         lo = recursion.add_term(later.lo, p, q) - margin

@@ -33,8 +33,6 @@ _TILTS = 6  # on each side of the body
 _BODY = _TILTS
 ROUGH = 2 * _TILTS + 1
 
-_CAUTION = 10.0  # how much more a second run drops of the smallest masses, to show what they are worth
-
 
 def _spacing(like: Array) -> float:
     """Between the scores of the groups. The outermost ends at a probability of 1e-84, or where float32 does."""
@@ -112,9 +110,9 @@ def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
 
 
 def _tilted(
-    formula: Formula, n: int, points: Array, steps: Steps, tilts: Array, caution: Array | float = 1.0
+    formula: Formula, n: int, points: Array, steps: Steps, tilts: Array, is_check: Array | bool = False
 ) -> tuple[Law, Estimate]:
-    law = tilted.recurse(steps, tilts, n, caution)
+    law = tilted.recurse(steps, tilts, n, is_check)
     return law, _estimate(formula, law, points, _error(formula, law, 2 * _rounding(steps.d)), n)
 
 
@@ -136,25 +134,23 @@ def _judge_tilted(formula: Formula, n: int, group: Array, points: Array, *rows: 
     tilts = _tilts(formula, group, steps)
     is_tilted = _is_tilted(group)
 
-    # No bound tells what a tilt makes of the masses that were dropped, so a more cautious run comes first.
+    # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
     def run(state: tuple) -> tuple:
-        caution, _, (_, earlier) = state
-        return caution / _CAUTION, earlier.value, _tilted(formula, n, points, steps, tilts, caution)
+        is_check, _, (_, earlier) = state
+        return jnp.zeros_like(is_check), earlier.value, _tilted(formula, n, points, steps, tilts, is_check)
 
     shapes = jax.eval_shape(lambda: _tilted(formula, n, points, steps, tilts))
     nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    runs = 1 + is_tilted.any().astype(np.int32)
-    _, cautious, (law, (value, gain, allowed)) = iterate(
-        run, (where(runs > 1, _CAUTION, 1).astype(points.dtype), points, nothing), runs
-    )
+    needs_check = is_tilted.any()
+    _, check, (law, (value, gain, allowed)) = iterate(run, (needs_check, points, nothing), where(needs_check, 2, 1))
     # A point comes here only if rounding should allow it, and that bound is generous.
     error = gain * _error(formula, law, _rounding(steps.d) / 5)
-    is_accurate = (error <= allowed) & (~is_tilted | (abs(cautious - value) <= allowed))
+    is_accurate = (error <= allowed) & (~is_tilted | (abs(check - value) <= allowed))
     is_rough = group == ROUGH
     is_served = _is_resolved(formula, law) & (is_accurate | is_rough)
-    # A longer series helps only while the last coefficients stand above rounding. The longest has no tilt.
-    may_help = ~(law.spectrum.neglected <= by_type(points, float64=1e-14, float32=2e-5))
-    moves_on = ~is_served & may_help & (~is_tilted | (n < _LONG))
+    # Without a tilt, a longer series helps only while the last coefficients stand above rounding. The longest has none.
+    is_truncated = ~(law.spectrum.neglected <= by_type(points, float64=1e-14, float32=2e-5))
+    moves_on = ~is_served & where(is_tilted, n < _LONG, is_truncated)
     value = where(is_rough, _rough(formula, value, error, allowed), value)
     return Verdict(value, moves_on.astype(np.int32), where(is_served | moves_on, group, ROUGH))
 

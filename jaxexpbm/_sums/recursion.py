@@ -145,5 +145,7 @@ def spectrum(steps: Steps, lo: Array, hi: Array, n: int) -> Spectrum:
     zero = jnp.zeros_like(lo[:, :1])
     start = Spectrum(zero + (np.arange(n) == 0), zero, zero, zero * np.zeros(LAST_TERMS, dtype))
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, hi - lo))
-    law, _ = lax.scan(step, vary_like(start, by_step), by_step, reverse=True)
+    # With many terms, reverse mode computes the tables of waves again, rather than hold them for every step.
+    body = step if n <= cosines.FEW else jax.checkpoint(step)
+    law, _ = lax.scan(body, vary_like(start, by_step), by_step, reverse=True)
     return law._replace(neglected=law.neglected.max(-1, keepdims=True))

@@ -41,6 +41,13 @@ def falls(values: Any, highest: Any) -> Any:
     return values < highest - 8 * epsilon(values) * abs(highest)
 
 
+def falling(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`falls` along the last axis, in NumPy, among the entries that count."""
+    values, counts = np.broadcast_arrays(np.atleast_1d(values), counts)
+    with np.errstate(invalid="ignore"):
+        return counts & falls(values, np.fmax.accumulate(np.where(counts, values, -np.inf), axis=-1))
+
+
 class Schedule(NamedTuple):
     """Checked terms, in which the variances do not fall."""
 

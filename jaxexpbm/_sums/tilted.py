@@ -19,6 +19,8 @@ from jaxexpbm._numerics.special import epsilon, log_exprel
 from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal, add_term, exp_less_line
 from jaxexpbm._sums.schedule import Steps
 
+_CAUTION = 10.0
+
 
 class Tilted(NamedTuple):
     """The density of y is that of `spectrum` times `exp(log_factor(y))`. The other methods leave that factor out."""
@@ -78,7 +80,7 @@ def _decayed(rate: Array, depth: Array) -> Array:
     return depth * jnp.exp(log_exprel(-rate * depth))
 
 
-def _interval(points: Array, masses: Array, d: Array) -> tuple[Array, Array]:
+def _interval(points: Array, masses: Array, d: Array, is_check: Array | bool) -> tuple[Array, Array]:
     """Where the masses, spread by a normal variable of variance d, stay above rounding; and a node more."""
     points, masses, d = lax.stop_gradient((points, masses, d))
     room = jnp.log((masses * (4 / epsilon(d))).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
@@ -87,18 +89,21 @@ def _interval(points: Array, masses: Array, d: Array) -> tuple[Array, Array]:
     lo = -ends[0]
     width = ends[1] - lo
     node = width / points.shape[-1]
-    return lo - node, width + 2 * node
+    return lo - where(is_check, 1.5 * node, node), width + 2 * node
 
 
-def recurse(steps: Steps, tilts: Array, n: int, caution: Array | float = 1.0) -> Tilted:
-    """With n terms. Masses within `caution` times their own noise are dropped, as a tilt would magnify them."""
+def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) -> Tilted:
+    """With n terms. Masses within their own noise are dropped, as a tilt would magnify them.
+
+    A check drops more of them, and has its nodes halfway between the others. It shows what both choices are worth.
+    """
 
     def step(later: Tilted, at: tuple[Steps, Array]) -> tuple[Tilted, None]:
         (p, q, d), h = at
         y = later.spectrum.nodes
         masses = cosines.masses(later.spectrum.coefficients)
         noise = epsilon(d) / 4 - 2 * jnp.minimum(lax.stop_gradient(masses).min(-1, keepdims=True), 0)
-        counts = masses > jnp.minimum(caution * noise, 0.5 / n)
+        counts = masses > jnp.minimum(where(is_check, _CAUTION * noise, noise), 0.5 / n)
         masses = where(counts, masses, 0)
         g = once(add_term(y, p, q))
         exponent = where(counts, h * g - later.tilt * y, -jnp.inf)
@@ -108,7 +113,7 @@ def recurse(steps: Steps, tilts: Array, n: int, caution: Array | float = 1.0) ->
         gain = top + jnp.log(total / kept) + d * h * (h - 1) / 2
 
         points = g + d * (h - 0.5)
-        lo, width = _interval(points, weighted / total, d)
+        lo, width = _interval(points, weighted / total, d, is_check)
         coefficients = add_normal(points, weighted, d, lo, width)
         last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
         law = Spectrum(coefficients, lo, width, jnp.maximum(later.spectrum.neglected, last))

@@ -1,7 +1,7 @@
 """Arithmetic Asian options on discrete fixings, under Black-Scholes.
 
 The last axis of `fixings`, `weights`, `observed`, `forwards` and `vols` runs over the fixings. Their other axes
-broadcast with the remaining arguments. Prices have absolute accuracy, for a total variance up to 16.
+broadcast with the remaining arguments. Prices have relative accuracy, for a total variance up to 16.
 """
 
 import functools
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._calls.dispatch import binder
+from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._calls.terms import over_terms
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
@@ -20,7 +21,7 @@ from jaxexpbm._options import inversion
 from jaxexpbm._options.fixings import Calendar, Option
 from jaxexpbm._options.payoff import Payoff, sign_of
 from jaxexpbm._options.pricing import Greeks
-from jaxexpbm._options.terms import PER_FIXING, check_discrete, is_flag
+from jaxexpbm._options.terms import PER_FIXING, check_discrete, is_flag, is_running_average
 
 __all__ = ["average_strike", "greeks", "implied_vol", "on_curve", "price"]
 
@@ -31,12 +32,21 @@ ArrayLike = Any  # numbers, lists, arrays or pandas columns; the body of a funct
 
 def _public(function: Callable[P, R]) -> Callable[P, R]:
     bind = binder(function)
-    run = over_terms(function, PER_FIXING)
+
+    def with_past_average(past_average: Array | None = None, **arguments: Any) -> R:
+        if past_average is not None:
+            arguments["observed"] = where(arguments["fixings"] < 0, past_average, jnp.nan)
+        return function(**arguments)  # type: ignore[call-arg]
+
+    run = over_terms(with_past_average, (*PER_FIXING, "past_average"))
 
     @functools.wraps(function)
+    @own_transfers
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         arguments = bind(args, kwargs)
         check_discrete(arguments)
+        if is_running_average(arguments):
+            arguments = arguments | {"past_average": arguments["observed"], "observed": None}
         return run(arguments)
 
     return call
@@ -72,8 +82,9 @@ def price(
         dividend: The continuous dividend or convenience yield.
         is_call: True or 1 for a call; False, 0 or -1 for a put.
         weights: 1 / n by default, and otherwise used as given. A fixing of weight 0 may hold anything.
-        observed: The value of each past fixing, or one running average for them all. Entries for future fixings are
-            ignored. A fixing at 0 takes its entry if that is finite, and otherwise the spot.
+        observed: The value of each past fixing. Entries for future fixings are ignored, and a fixing at 0 takes its
+            entry if that is finite, and otherwise the spot. One number is the running average of the fixings before
+            now, so a fixing at 0 then takes the spot.
         payment: The time of payment: the last fixing by default, or later.
 
     Raises:
@@ -146,7 +157,7 @@ def implied_vol(
 
     A price equal to the discounted payoff on the forward, to within the rounding of the inputs, gives 0. The result
     is NaN outside the no-arbitrage bounds, where the price does not depend on the volatility, and for a time value
-    so small that it is lost in the absolute error of a price.
+    too small to have relative accuracy.
 
     Examples:
         >>> months = [k / 12 for k in range(13)]

@@ -46,6 +46,7 @@ def test_bad_quotes_name_the_row(quotes, weights, message):
         asian.calibrate(with_yield, START, quotes, weights=weights)
 
 
+@pytest.mark.filterwarnings("ignore:maturity")
 def test_row_without_a_price_is_named():
     with pytest.raises(ValueError, match="row 3"):
         asian.calibrate(lambda vol: {**BOOK, "vol": vol, "maturity": np.array([1, 1, 1, -1, 1, 1.0])}, 0.2, np.ones(6))

@@ -106,7 +106,7 @@ def test_a_fixing_now_and_a_running_average():
     with_spot = {"fixings": fixings, "observed": np.r_[90.0, 95, NOTHING[2:]]}
     observed = {"fixings": fixings, "observed": np.r_[90.0, 95, 100, np.full(9, 1e9)]}
     assert_allclose(price(**with_spot), price(**observed), rtol=1e-14)
-    assert_allclose(price(fixings=fixings, observed=95.0), price(**observed), rtol=1e-13)
+    assert_allclose(price(fixings=fixings, observed=92.5), price(**observed), rtol=1e-13)
     assert greeks(**with_spot).delta > greeks(**observed).delta + 0.02
     assert_allclose(greeks(**with_spot).theta, greeks(**observed).theta, rtol=1e-12)
 
@@ -228,3 +228,16 @@ def test_memory_of_a_large_book():
     fixings, vol = jax.ShapeDtypeStruct((10**4, 252), float), jax.ShapeDtypeStruct((10**4,), float)
     total = jax.value_and_grad(lambda fixings, vol: discrete.price(100.0, 100.0, fixings, vol).sum(), (0, 1))
     assert jax.jit(total).lower(fixings, vol).compile().memory_analysis().temp_size_in_bytes < 2e9
+
+
+@pytest.mark.parametrize("observed", [90.0, [90.0], [[90.0], [90.0]], [90.0, np.nan, np.nan, np.nan]])
+def test_a_running_average_leaves_the_fixing_of_today_to_the_spot(observed):
+    fixings = [-0.25, 0, 0.25, 0.5]
+    assert_allclose(discrete.price(110.0, 100.0, fixings, 0.2, observed=observed), 5.6382, atol=5e-5)
+
+
+def test_a_new_trade_ignores_its_running_average():
+    fixings = [0, 0.25, 0.5, 0.75]
+    assert discrete.price(110.0, 100.0, fixings, 0.2, observed=0.0) == discrete.price(110.0, 100.0, fixings, 0.2)
+    want = discrete.average_strike(110.0, fixings, 0.2)
+    assert_allclose(discrete.average_strike(110.0, fixings, 0.2, observed=-1.0), want, rtol=1e-14)

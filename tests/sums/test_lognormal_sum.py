@@ -156,7 +156,7 @@ def test_edges():
     assert_array_equal(law.logcdf(x), [-np.inf, -np.inf, np.nan, 0, 0, np.nan])
     assert_array_equal(law.logpdf(x), [-np.inf, -np.inf, np.nan, np.nan, -np.inf, np.nan])
     assert_allclose(law.stop_loss(x), [np.inf, 2, 1.999, 0, 0, np.nan])
-    assert_array_equal(law.ppf([0, 1, 1e-30, -1, 2, np.nan]), [2, np.inf, np.nan, np.nan, np.nan, np.nan])
+    assert_array_equal(law.ppf([0, 1, 1e-200, -1, 2, np.nan]), [2, np.inf, np.nan, np.nan, np.nan, np.nan])
     constant = law_of([2, 1], [0, 0])
     assert_array_equal(constant.cdf([1, 2, 3, 4, 5, 6]), [0, 0, 1, 1, 1, 1])
     assert_array_equal(constant.stop_loss([1, 2, 3, 4, 5, 6]), [2, 1, 0, 0, 0, 0])
@@ -167,6 +167,7 @@ def test_edges():
     ("means", "variances"),
     [([1, 1], [0.2, 0.1]), ([1, -1], [0.1, 0.2]), ([1, np.nan], [0.1, 0.2]), ([1, 1], [-0.1, 0.2])],
 )
+@pytest.mark.filterwarnings("ignore:.* NaN")
 def test_bad_terms_give_nan(means, variances):
     law = law_of(means, variances)
     x = np.array([-1, 0, 0.5, 1, 2, np.inf])

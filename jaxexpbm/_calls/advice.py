@@ -1,0 +1,70 @@
+"""Warnings for input that gives NaN, or a number that was hardly meant. They need values that Python can see."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxexpbm._calls.arguments import shape_of
+from jaxexpbm._calls.checks import at_first, is_readable
+
+_LARGEST_VOL = 5.0
+_BETWEEN = ("jaxexpbm", "jax", "contextlib")  # the packages that may lie between a user's line and a warning
+
+
+def warn(message: str) -> None:
+    """At the user's own line."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
+
+
+def warn_at(faults: np.ndarray, message: str, **arrays: Any) -> None:
+    """For the first fault, if there is one. `message` is as for `checks.raise_at`."""
+    if faults.any():
+        warn(at_first(faults, message, **arrays))
+
+
+def warn_where(name: str, value: Any, is_bad: Callable[[Any], Any], cause: str, counts: Any = True) -> None:
+    """For the first entry of one argument that is bad, among those that count."""
+    if value is None or not is_readable(value, counts) or (isinstance(value, float) and not is_bad(value)):
+        return
+    if isinstance(value, jax.Array) and jax.default_backend() != "cpu":
+        # A sound array stays on its device.
+        with jax.ensure_compile_time_eval():
+            if not jax.device_get(is_bad(value).any()):
+                return
+    value = np.asarray(value)
+    faults = is_bad(value) & np.asarray(counts)
+    # Name the entry in the argument's own shape.
+    faults = faults.any(tuple(range(faults.ndim - value.ndim)))
+    faults = faults.any(tuple(axis for axis, n in enumerate(value.shape) if n == 1), keepdims=True)
+    warn_at(faults, f"{name}{{entry}} is {{value}}, {cause}", value=value)
+
+
+def on_signs(arguments: Mapping[str, Any], *names: str, counts: Any = True) -> None:
+    """For those of the named arguments that are present."""
+    for name in names:
+        cause = "but must be finite and not negative. The result is NaN there."
+        warn_where(name, arguments.get(name), lambda v: (v < 0) | (v == np.inf), cause, counts)
+
+
+def on_volatility(arguments: Mapping[str, Any], name: str, counts: Any = True) -> None:
+    on_signs(arguments, name, counts=counts)
+    cause = "which looks like a percentage. A volatility of 30% is 0.3."
+    warn_where(name, arguments.get(name), lambda v: (v > _LARGEST_VOL) & (v < np.inf), cause, counts)
+
+
+def on_column(name: str, dates: Any) -> None:
+    shape = shape_of(dates)
+    if len(shape) == 2 and shape[0] > 1 and shape[1] == 1 and is_readable(dates):
+        warn(
+            f"{name} has shape {shape}. Its last axis runs over the dates, so this is {shape[0]} schedules of one date "
+            f"each. For one schedule, pass np.ravel({name})."
+        )

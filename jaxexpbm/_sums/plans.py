@@ -1,0 +1,89 @@
+"""The means and variances of a sum, from a price or a plan; and warnings for input that makes them NaN."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._calls import advice
+from jaxexpbm._calls.checks import readable
+from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.sharding import vary_like
+from jaxexpbm._numerics.special import nan_unless
+from jaxexpbm._sums.schedule import falling, falls
+
+Terms = tuple[Array, Array]
+
+_LARGEST_GROWTH = 80.0  # of padding, beyond which 0 times its exponential would be NaN in float32
+
+
+def of_price(spot: Array, mu: Array, sigma: Array, times: Array, weights: Array | None = None) -> Terms:
+    spot, mu, sigma = spot[..., None], mu[..., None], sigma[..., None]
+    weights = jnp.full_like(times, 1 / times.shape[-1]) if weights is None else weights
+    times = where((weights == 0) & ~jnp.isfinite(times), 0, times)
+    is_sound = (sigma >= 0) & ((weights == 0) | (times >= 0))
+    return nan_unless(is_sound, weights * spot * jnp.exp(mu * times)), sigma**2 * times
+
+
+def _latest(times: Array, is_kept: Array) -> Array:
+    """Before each term, the last time that was kept, or 0."""
+
+    def step(latest: Array, term: tuple[Array, Array]) -> tuple[Array, Array]:
+        return where(term[1], term[0], latest), latest
+
+    terms = jnp.moveaxis(times, -1, 0), jnp.moveaxis(is_kept, -1, 0)
+    return jnp.moveaxis(lax.scan(step, vary_like(jnp.zeros_like(terms[0][0]), terms), terms)[1], 0, -1)
+
+
+def _compounded(amounts: Array, times: Array, mu: Array, sigma: Array, *, is_cost: bool) -> Terms:
+    """Each amount times the fund's growth up to its time, or over it. mu and sigma hold since the term before.
+
+    A term of amount 0 may hold anything. It ends a period only if it is sound and fits between the others.
+    """
+    amounts, times, mu, sigma = jnp.broadcast_arrays(amounts, times, mu, sigma)
+    t = lax.stop_gradient(times)
+    axis = t.ndim - 1
+    counts = amounts != 0
+    is_sound = jnp.isfinite(t + mu + sigma) & (t >= 0) & (sigma >= 0)
+    fits = is_sound & (counts | (t <= lax.cummin(where(counts, t, jnp.inf), axis, reverse=True)))
+    is_kept = fits & ~falls(t, lax.cummax(where(fits, t, 0), axis))
+    times, mu, sigma = (where(is_kept, a, 0) for a in (times, mu, sigma))
+    lengths = where(is_kept, times - _latest(times, is_kept), 0)
+    growth = jnp.cumsum((sigma**2 - mu if is_cost else mu) * lengths, axis)
+    growth = where(counts | (growth < _LARGEST_GROWTH), growth, 0)
+    return nan_unless(is_kept | ~counts, amounts * jnp.exp(growth)), jnp.cumsum(sigma**2 * lengths, axis)
+
+
+def of_payments(payments: Array, times: Array, mu: Array, sigma: Array) -> Terms:
+    return _compounded(payments, times, mu, sigma, is_cost=True)
+
+
+def of_deposits(deposits: Array, times: Array, end: Array, mu: Array, sigma: Array) -> Terms:
+    """Read backwards from the end, the growth of each deposit adds one period to that of the one after it."""
+    end = end[..., None]
+    left = end - times
+    # A deposit that rounding puts just after the end is made at the end.
+    left = where((left < 0) & ~falls(end, times), left - lax.stop_gradient(left), left)
+    return _compounded(*(a[..., ::-1] for a in (deposits, left, mu, sigma)), is_cost=False)
+
+
+def advise(arguments: dict[str, Any], amounts: str, order: str) -> None:
+    """Name the first entry that makes the law NaN. `amounts` and `order` name the arguments with those roles."""
+    seen = readable(arguments)
+    advice.on_signs(arguments, "spot", amounts)
+    if order == "times":
+        advice.on_column(order, arguments[order])
+    if amounts in arguments and amounts not in seen:
+        return
+    counts = seen.get(amounts, np.ones(())) != 0
+    advice.on_volatility(arguments, "sigma", True if "spot" in arguments else counts)
+    if order not in seen:
+        return
+    values = seen[order]
+    message = f"{order}{{entry}} is {{value}}, {{cause}}. The law is NaN."
+    advice.warn_at(falling(values, counts), message, value=values, cause="less than one before it: sort the terms")
+    if "end" not in arguments:
+        advice.on_signs(arguments, order, counts=counts)
+    elif "end" in seen:
+        advice.warn_at(counts & falls(seen["end"][..., None], values), message, value=values, cause="after the end")
