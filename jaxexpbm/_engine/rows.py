@@ -166,19 +166,31 @@ def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Deriv
     return results, [no_tangent, *_bind(served, *args, *moving.values(), derivative=higher, **params)]
 
 
+def _pull_back(derivative: _Derivative, level: Array, primals: Sequence[Array], given: list, **params: Any) -> dict:
+    """The cotangents of a derivative's linear operands, by their positions."""
+    lower = derivative.of
+    arity = derivative.arity
+    if derivative.transposed or lower is None or max(derivative.argnums) < lower.arity:
+        transposed = replace(derivative, transposed=not derivative.transposed)
+        return dict(enumerate(_bind(level, *primals, *given, derivative=transposed, **params), arity))
+    # The cotangent of a tangent does not depend on that tangent. JAX must see so, to transpose it again.
+    results = _pull_back(lower, level, primals[: lower.arity], given, **params)
+    if others := tuple(i for i in derivative.argnums if i < lower.arity):
+        cotangents = _pull_back(replace(derivative, argnums=others), level, primals, given, **params)
+        results |= dict(zip(others, cotangents.values(), strict=True))
+    return {place: results[i] for place, i in enumerate(derivative.argnums, arity)}
+
+
 def _transpose(cotangents: Sequence[Any], level: Array, *args: Any, derivative: _Derivative, **params: Any) -> list:
     wanted = tuple(i for i, a in enumerate(args) if ad.is_undefined_primal(a))
-    given = map(ad.instantiate_zeros, cotangents)
+    given = list(map(ad.instantiate_zeros, cotangents))
     if min(wanted) >= derivative.arity:
-        places: Sequence[int] = range(derivative.arity, len(args))
-        primals = args[: derivative.arity]
-        transposed = replace(derivative, transposed=not derivative.transposed)
+        results = _pull_back(derivative, level, args[: derivative.arity], given, **params)
     else:
         # A second derivative is linear in the first one's tangents too. A linear map is its own derivative at 0.
-        places = wanted
-        primals = tuple(ad.instantiate_zeros(ad.Zero(a.aval)) if i in wanted else a for i, a in enumerate(args))
+        at_zero = [ad.instantiate_zeros(ad.Zero(a.aval)) if i in wanted else a for i, a in enumerate(args)]
         transposed = _Derivative(derivative, len(args), wanted, transposed=True)
-    results = dict(zip(places, _bind(level, *primals, *given, derivative=transposed, **params), strict=True))
+        results = dict(zip(wanted, _bind(level, *at_zero, *given, derivative=transposed, **params), strict=True))
     return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
 
 

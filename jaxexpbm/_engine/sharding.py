@@ -119,14 +119,3 @@ def over_explicit_axes(function: Callable[..., Any], rank: int, *args: Array) ->
     """`on_each_shard` where the types say how the batch is split, so that formulas need not agree on layouts."""
     is_split = any(any(_spec(a)) for a in args)
     return on_each_shard(function, rank, *args) if is_split else function(*args)
-
-
-def without_type_check(function: Callable[..., T], first: Array, *args: Any) -> T:
-    """For another library's loop that starts from constants, which `shard_map` rejects where data vary by device.
-
-    The results vary as the first argument does.
-    """
-    if not _varying(first):
-        return function(first, *args)
-    unchecked = jax.shard_map(function, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
-    return vary_like(unchecked(first, *args), first)

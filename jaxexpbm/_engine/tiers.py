@@ -43,7 +43,7 @@ class Tier(NamedTuple):
         judge: Gives a `Verdict`. It is never differentiated.
         function: Gives the same values, for their derivatives. None if those are 0.
         work: The numbers in the work arrays of one row.
-        lanes: The points of a row to take at once; None for all, in a first tier.
+        lanes: The points of a row to take at once; None for all, in a tier without groups.
     """
 
     judge: Callable[..., Verdict]

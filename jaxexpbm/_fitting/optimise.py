@@ -1,4 +1,4 @@
-"""The one optimiser loop: Newton steps under optax's backtracking line search, with implicit derivatives."""
+"""The one optimiser loop: Newton steps with backtracking, and implicit derivatives."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -12,11 +12,14 @@ from jax import Array, lax
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, where
-from jaxexpbm._engine.sharding import vary_like, without_type_check
+from jaxexpbm._engine.programs import in_any_member
+from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import epsilon, nan_unless, smallest
 
-_BACKTRACKS = 30  # by a factor of 0.3 each, which reaches rounding
+_SHORTER = 0.3
+_BACKTRACKS = 30  # which reaches rounding
+_SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
 
 
 class Minimum(NamedTuple):
@@ -90,46 +93,50 @@ def _newton_direction(gradient: Array, curvature: Array) -> Array:
     return -scale * matmul(vectors, matmul(scale * gradient, vectors) / values)
 
 
-def _line_search(objective: _Objective, x: Array, given: Sequence[Array], *line: Array) -> tuple[Array, Array]:
-    """The next point, and whether the search failed to find one."""
-    value, gradient, direction, slack, atol = line
-    search = optax.scale_by_backtracking_linesearch(_BACKTRACKS, decrease_factor=0.3, atol=atol)
-    update, outcome = search.update(
-        direction, search.init(x), x, value=value, grad=gradient, value_fn=lambda x: objective.value(x, *given)
-    )
-    return optax.apply_updates(x, update), outcome.info.decrease_error > slack
+class _State(NamedTuple):
+    best: Minimum
+    step: Array  # from the best point to the next one to try
+    promise: Array  # the decrease that the gradient promises for that step
+    backtracks: Array
+    stop: Array
 
 
 def _search(objective: _Objective, start: Array, given: Sequence[Array], max_steps: int, longest: float) -> Minimum:
+    """Each pass expands the objective at one point, and accepts it or shortens the step.
+
+    optax's line search would compile the objective a second time, and `shard_map` rejects its loop.
+    """
     eps = epsilon(start)
 
-    def step(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-        x = state[0].x
-        steps = state[0].steps
+    def noise(value: Array) -> Array | float:
+        """The rounding error of the objective: a smaller decrease cannot be seen."""
+        return 10 * eps * (value + 3 * jnp.sqrt(value) + 100 * eps if objective.least_squares else 1)
+
+    def try_step(state: _State) -> _State:
+        best = state.best
+        x = best.x + state.step
         value, gradient, curvature, *rows = objective.expand(x, *given)
-        # The rounding error of the objective: a smaller decrease cannot be seen.
-        noise = 10 * eps * (value + 3 * jnp.sqrt(value) + 100 * eps if objective.least_squares else 1)
         direction = _newton_direction(gradient, curvature)
         decrement = -(direction * gradient).sum()
-        stop = ~(decrement > noise) | (steps >= max_steps)
-        direction *= jnp.minimum(1, longest / abs(direction).max())
-        slack = 30 * (noise + eps * abs(value))
-        # Under `vmap` the line search also runs for searches that have stopped. It must then end at once.
-        direction = where(stop, 0, direction)
-        atol = where(stop, jnp.inf, slack)
-        line = value, gradient, direction, slack, atol
-        advance = functools.partial(without_type_check, functools.partial(_line_search, objective), x, given, *line)
-        moved, stop = lax.cond(stop, lambda: (x, stop), advance)
-        converged = (decrement <= noise) & jnp.isfinite(value)
-        return Minimum(
-            where(stop, x, moved), value, curvature, converged, steps + (~stop).astype(steps.dtype), *rows
-        ), stop
+        converged = (decrement <= noise(value)) & jnp.isfinite(value)
+        here = Minimum(x, value, curvature, converged, best.steps + 1, *rows)
+        length = jnp.minimum(1, longest / abs(direction).max())
+        stop = ~(decrement > noise(value)) | (here.steps >= max_steps)
+        accepted = _State(here, length * direction, length * decrement, 0 * state.backtracks, stop)
+
+        backtracks = state.backtracks + 1
+        shortened = _State(best, _SHORTER * state.step, _SHORTER * state.promise, backtracks, backtracks > _BACKTRACKS)
+        slack = 30 * (noise(best.value) + eps * abs(best.value))
+        is_better = (best.steps < 0) | (value <= best.value - _SUFFICIENT * state.promise + slack)
+        # Under `vmap` the loop goes on for the other searches.
+        return optax.tree.where(state.stop, state, optax.tree.where(is_better, accepted, shortened))
 
     value, rows = jax.eval_shape(lambda: (objective.value(start, *given), objective.rows(start, *given[1:])))
-    start, stop, steps = vary_like((start, jnp.asarray(False), jnp.int32(0)), value)
+    start, no, none = vary_like((start, jnp.asarray(False), jnp.int32(0)), value)
     no_rows = vary_like(jnp.zeros_like(rows), rows)
-    first = Minimum(start, start[0], jnp.outer(start, start), stop, steps, no_rows, no_rows[:, None] * start[None])
-    return lax.while_loop(lambda state: ~state[1], step, (first, stop))[0]
+    nowhere = Minimum(start, start[0], jnp.outer(start, start), no, none - 1, no_rows, no_rows[:, None] * start[None])
+    first = _State(nowhere, 0 * start, 0 * start[0], none, no)
+    return lax.while_loop(lambda state: in_any_member(~state.stop), try_step, first).best
 
 
 def minimise(

@@ -35,7 +35,7 @@ def midpoints(n: int, dtype: np.dtype) -> np.ndarray:
     return ((np.arange(n) + 0.5) / n).astype(dtype)
 
 
-def _factors(n: int) -> tuple[int, int]:
+def factors(n: int) -> tuple[int, int]:
     """The two most nearly equal factors of n, the larger first."""
     smaller = max(j for j in range(1, math.isqrt(n) + 1) if n % j == 0)
     return n // smaller, smaller
@@ -51,11 +51,11 @@ def coefficients(x: Array, masses: Array) -> Array:
     return rules.with_tangent(_tangent, _by_recurrence(*lax.stop_gradient((x, masses))), x, masses)
 
 
-def _products(left: Array, right: Array) -> Array:
+def products(left: Array, right: Array) -> Array:
     return jnp.einsum("...an,...bn->...ab", left, right, precision=lax.Precision.HIGHEST)
 
 
-def _waves(frequencies: np.ndarray, x: Array) -> Array:
+def waves(frequencies: np.ndarray, x: Array) -> Array:
     """Cosines and sines, as [2, row, frequency, point]."""
     phase = np.array([0, 0.5], x.dtype)[:, None, None, None]
     return cos_pi(frequencies.astype(x.dtype)[:, None] * once(x)[:, None] - phase)
@@ -63,10 +63,10 @@ def _waves(frequencies: np.ndarray, x: Array) -> Array:
 
 def _by_rotation(x: Array, masses: Array) -> Array:
     """From cos(a +- b) = cos a cos b -+ sin a sin b."""
-    inner, outer = _factors(x.shape[-1] // 2)
+    inner, outer = factors(x.shape[-1] // 2)
     a = (2 * np.arange(outer) + 1) * inner - 0.5
     b = np.arange(inner) + 0.5
-    cosines, sines = _products(_waves(a, x) * once(masses)[:, None], _waves(b, x))
+    cosines, sines = products(waves(a, x) * once(masses)[:, None], waves(b, x))
     return jnp.concatenate([(cosines + sines)[..., ::-1], cosines - sines], axis=-1).reshape(x.shape)
 
 
@@ -74,17 +74,17 @@ def _multiples(cosine: Array, amplitude: Array, count: int) -> Array:
     """`amplitude * cos(j a)` for j < count, as [row, j, point], from cos a."""
     cosine = once(cosine)
     amplitude = once(amplitude)
-    waves = [amplitude, amplitude * cosine]
-    while len(waves) < count:
-        waves.append(2 * cosine * waves[-1] - waves[-2])
-    return jnp.stack(waves, axis=1)
+    table = [amplitude, amplitude * cosine]
+    while len(table) < count:
+        table.append(2 * cosine * table[-1] - table[-2])
+    return jnp.stack(table, axis=1)
 
 
 @functools.cache
 def _unfolding(n: int) -> np.ndarray:
     """From the sums with cos(a) cos(b) to those with cos(a + b)."""
     k = np.arange(n)
-    b = k % _factors(n)[0]
+    b = k % factors(n)[0]
     folding = np.eye(n) / 2
     np.add.at(folding, (k, abs(k - 2 * b)), 0.5)
     return np.linalg.inv(folding).T
@@ -92,10 +92,10 @@ def _unfolding(n: int) -> np.ndarray:
 
 def _by_recurrence(x: Array, masses: Array) -> Array:
     """From 2 cos a cos b = cos(a + b) + cos(a - b). It is twice as fast, but its rounding grows with n."""
-    inner, outer = _factors(x.shape[-1])
+    inner, outer = factors(x.shape[-1])
     x = once(x)
-    products = _products(_multiples(cos_pi(inner * x), masses, outer), _multiples(cos_pi(x), jnp.ones_like(x), inner))
-    return matmul(products.reshape(x.shape), _unfolding(x.shape[-1]).astype(x.dtype))
+    sums = products(_multiples(cos_pi(inner * x), masses, outer), _multiples(cos_pi(x), jnp.ones_like(x), inner))
+    return matmul(sums.reshape(x.shape), _unfolding(x.shape[-1]).astype(x.dtype))
 
 
 def _sine_sums(x: Array, masses: Array) -> Array:
@@ -130,9 +130,9 @@ def _term_by_term(wave: Callable[[Array], Array], x: Array, coefficients: Array)
 
 def _by_blocks(x: Array, coefficients: Array, sines: bool) -> Array:
     """With k = a + b again. The sum over b is a matrix product."""
-    inner, outer = _factors(coefficients.shape[-1])
-    cos_a, sin_a = _waves(inner * np.arange(outer), x)
-    cos_b, sin_b = matmul(coefficients.reshape(-1, outer, inner), _waves(np.arange(inner), x))
+    inner, outer = factors(coefficients.shape[-1])
+    cos_a, sin_a = waves(inner * np.arange(outer), x)
+    cos_b, sin_b = matmul(coefficients.reshape(-1, outer, inner), waves(np.arange(inner), x))
     return (sin_a * cos_b + cos_a * sin_b if sines else cos_a * cos_b - sin_a * sin_b).sum(1)
 
 
@@ -167,5 +167,5 @@ def masses(coefficients: Array) -> Array:
         return 2 * jnp.fft.irfft(coefficients.astype(shift.dtype) * shift, 2 * n)[:, :n]
     k = np.arange(n)[:, None]
     # Reducing the angle in integers keeps its digits.
-    waves = np.cos(np.pi * (k * (2 * np.arange(n) + 1) % (4 * n)) / (2 * n))
-    return matmul(coefficients, (np.where(k == 0, 1, 2) * waves / n).astype(coefficients.dtype))
+    table = np.cos(np.pi * (k * (2 * np.arange(n) + 1) % (4 * n)) / (2 * n))
+    return matmul(coefficients, (np.where(k == 0, 1, 2) * table / n).astype(coefficients.dtype))

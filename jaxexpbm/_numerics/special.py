@@ -116,3 +116,26 @@ def log_ratio(x: Array, y: Array) -> Array:
 def log_sum_exp(x: Array, axis: int) -> Array:
     top = lax.stop_gradient(x.max(axis, keepdims=True))
     return top.squeeze(axis) + jnp.log(jnp.exp(x - top).sum(axis))
+
+
+def exp_less_line(x: Array, exp: Array) -> Array:
+    """exp(x) - 1 - x, given exp(x)."""
+    is_small = abs(x) < 0.25
+    near = where(is_small, x, 0)
+    return where(is_small, near**2 * horner([1 / math.factorial(k) for k in range(2, 13)], near), exp - 1 - x)
+
+
+def add_term(y: Array, p: Array, q: Array) -> Array:
+    """g = log(p + q exp(y)) for p + q = 1, with relative accuracy near 0, where a narrow law lies."""
+    growth = jnp.exp(y)
+    excess = q * (y + exp_less_line(y, growth))
+    is_near = excess > -0.5
+    total = where(is_near, 1 + excess, p + q * growth)
+    return jnp.log(total) + where(is_near, lax.stop_gradient((excess - (total - 1)) / total), 0)
+
+
+def log_mean_exp(x: Array, weights: Array) -> Array:
+    """log of the sum of `weights * exp(x)` along the last axis, for weights that sum to 1: likewise accurate near 0."""
+    excess = (weights * jnp.expm1(x)).sum(-1)
+    is_near = excess > -0.5
+    return where(is_near, log1p(where(is_near, excess, 0)), jnp.log(where(is_near, 1, (weights * jnp.exp(x)).sum(-1))))

@@ -1,16 +1,20 @@
 """An option on discrete fixings, as a payoff and a sum over one path. Arrays per fixing have a last axis more."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
+from jaxexpbm._futures import kernels as futures
+from jaxexpbm._futures.links import of_futures
+from jaxexpbm._numerics.scans import falls
 from jaxexpbm._numerics.special import epsilon, nan_unless
 from jaxexpbm._options.payoff import Payoff, sign_of
 from jaxexpbm._options.terms import is_flag
 from jaxexpbm._sums import functions
-from jaxexpbm._sums.schedule import Schedule, falls
+from jaxexpbm._sums.schedule import Schedule
 
 
 class Calendar(NamedTuple):
@@ -62,7 +66,7 @@ def last_of(fixings: Array) -> Array:
 
 
 class Option(NamedTuple):
-    """A payoff on a sum whose terms have means in proportion to `shares`, and variances `vol^2 times`."""
+    """A payoff on a sum whose terms have means in proportion to `shares`, and variances `vols^2 times`."""
 
     payoff: Payoff
     shares: Array
@@ -82,6 +86,23 @@ class Option(NamedTuple):
         valid = calendar.valid & (spot >= 0) & is_flag(is_call) & jnp.isfinite(size)
         payoff = Payoff(nan_unless(valid, -rate * calendar.end), forward, strike - known, sign_of(is_call), size)
         return cls(payoff, shares, calendar.times)
+
+    @classmethod
+    def on_forwards(
+        cls, forwards: Array, strike: Array, fixings: Array, discount: Array, is_call: Array, weights: Array | None
+    ) -> "Option":
+        """Undiscounted; the discount is only checked. A fixing that is past or now has its value in `forwards`."""
+        never = jnp.full_like(strike, jnp.finfo(strike.dtype).max / 2, shape=(1,) * strike.ndim)
+        calendar = Calendar.of(fixings, weights, forwards, never)
+        is_sound = jnp.isfinite(forwards) & (calendar.times > 0)
+        shares = calendar.weights * where(is_sound, forwards, 0)
+        valid = calendar.valid & (calendar.today == 0) & (is_sound | (calendar.weights == 0)).all(-1)
+        valid &= is_flag(is_call) & jnp.isfinite(strike + discount) & (discount >= 0)
+        forward = shares.sum(-1)
+        log_discount = nan_unless(valid, jnp.zeros_like(forward))
+        return cls(
+            Payoff(log_discount, forward, strike - calendar.past, sign_of(is_call), forward), shares, calendar.times
+        )
 
     @classmethod
     def against_average(cls, spot: Array, rate: Array, dividend: Array, is_call: Array, calendar: Calendar) -> "Option":
@@ -104,19 +125,29 @@ class Option(NamedTuple):
         payoff = Payoff(nan_unless(valid, -dividend * calendar.end), forward, strike, -sign_of(is_call), forward + spot)
         return cls(payoff, shares, where(is_open, left, 0))
 
-    def time_value(self, variances: Array) -> Array:
-        """Over the forward."""
-        optional = self.payoff.is_optional
-        value, _ = functions.time_value(Schedule.of(self.shares, variances), where(optional, self.payoff.d, 0))
-        return where(optional | jnp.isnan(value), value, 0)
-
-    def price(self, vols: Array) -> Array:
-        """`vols` has a last axis for the fixings."""
+    def _price(self, vols: Array, time_value: Callable[[Array, Array], Array]) -> Array:
+        """`vols` has a last axis for the fixings. `time_value` takes them and d, and is over the forward."""
         is_used = (self.shares != 0) & (self.times > 0)
         is_sound = (vols >= 0) & (vols < jnp.inf)
         vols = where(is_sound, vols, 0)
         # At volatility 0 the price has a slope, but a variance has none. A tiny shift gives that limit.
         is_still = ((vols == 0) | ~is_used).all(-1, keepdims=True)
-        variances = where(is_still, vols + epsilon(vols) ** 1.5, vols) ** 2 * self.times
-        value = self.time_value(nan_unless((is_sound | ~is_used).all(-1, keepdims=True), variances))
+        vols = where(is_still, vols + epsilon(vols) ** 1.5, vols)
+        optional = self.payoff.is_optional
+        value = time_value(
+            nan_unless((is_sound | ~is_used).all(-1, keepdims=True), vols), where(optional, self.payoff.d, 0)
+        )
+        value = where(optional | jnp.isnan(value), value, 0)
         return self.payoff.price(value - where(is_still[..., 0], lax.stop_gradient(value), 0))
+
+    def price(self, vols: Array) -> Array:
+        """With one Brownian motion for all the fixings."""
+        return self._price(
+            vols, lambda vols, d: functions.time_value(Schedule.of(self.shares, vols**2 * self.times), d)[0]
+        )
+
+    def price_on_futures(self, vols: Array, expiries: Array, decay: Array) -> Array:
+        def time_value(vols: Array, d: Array) -> Array:
+            return futures.time_value(of_futures(self.shares, self.times, vols, expiries, decay[..., None]), d)
+
+        return self._price(vols, time_value)

@@ -8,7 +8,7 @@ from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._calls.checks import first_entry, is_readable, raise_at, readable
 from jaxexpbm._calls.terms import count_terms
-from jaxexpbm._sums.schedule import falling, falls
+from jaxexpbm._numerics.scans import falling, falls
 
 # The arguments whose last axis runs over the fixings.
 PER_FIXING = ("fixings", "weights", "observed", "forwards", "vols", "expiries")

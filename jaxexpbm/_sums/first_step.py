@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import cosines, quadrature
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import add_term, epsilon
 from jaxexpbm._sums import recursion
 from jaxexpbm._sums.recursion import Spectrum
 from jaxexpbm._sums.schedule import Steps
@@ -60,8 +60,8 @@ class Mixture(NamedTuple):
         later = recursion.spectrum(others, *recursion.intervals(others), n)
         p, q, d = lax.stop_gradient(first)
         margin = recursion.reach(d) * jnp.sqrt(d) + d
-        lo = recursion.add_term(later.lo, p, q) - margin
-        hi = recursion.add_term(later.hi, p, q) + margin
+        lo = add_term(later.lo, p, q) - margin
+        hi = add_term(later.hi, p, q) + margin
         # Rounding must leave the normal score of Z some digits.
         is_visible = jnp.sqrt(d) > epsilon(d) ** 0.6
         return cls(first, later, lo, hi, where(is_visible, later.neglected, jnp.inf))
@@ -72,7 +72,7 @@ class Mixture(NamedTuple):
 
     @property
     def mode(self) -> Array:
-        return recursion.add_term(self.later.mode, self.first.p, self.first.q)
+        return add_term(self.later.mode, self.first.p, self.first.q)
 
     def _window(self, y: Array) -> tuple[Array, Array]:
         """The values of Y from which Z can reach y."""
@@ -97,7 +97,7 @@ class Mixture(NamedTuple):
         masses = jnp.concatenate([where(is_short[..., None], by_gauss, 0), by_series], axis=-1)
         nodes = jnp.concatenate([gauss, jnp.broadcast_to(later.nodes[:, None], by_series.shape)], axis=-1)
         p, q, d = (a[..., None] for a in self.first)
-        g = recursion.add_term(nodes, p, q)
+        g = add_term(nodes, p, q)
         return where(is_short, start, later.lo), masses, g, (y[..., None] - g + d / 2) / jnp.sqrt(d)
 
     def density(self, y: Array) -> Array:

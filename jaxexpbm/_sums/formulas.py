@@ -129,7 +129,7 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
         own = factor * law.tail(y)
         is_lost = ~(jnp.minimum(own, 1 - own) > factor * error / 2)
         return where(
-            is_lost, where(y < mode, -jnp.inf, jnp.inf), rough_score(jnp.log((1 - own) / own) * law.side) - score
+            is_lost, where(y < mode, -jnp.inf, jnp.inf), rough_score((log1p(-own) - jnp.log(own)) * law.side) - score
         )
 
     width = series.hi - series.lo

@@ -112,7 +112,7 @@ def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
 def _tilted(
     formula: Formula, n: int, points: Array, steps: Steps, tilts: Array, is_check: Array | bool = False
 ) -> tuple[Law, Estimate]:
-    law = tilted.recurse(steps, tilts, n, is_check)
+    law = tilted.recurse(steps, tilts, n, is_check, deep=n == _LONG)
     return law, _estimate(formula, law, points, _error(formula, law, 2 * _rounding(steps.d)), n)
 
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.sharding import while_loop
-from jaxexpbm._numerics.special import log1p
+from jaxexpbm._numerics.scans import from_here_on
+from jaxexpbm._numerics.special import log_mean_exp
 from jaxexpbm._sums.schedule import Steps
 
 _ITERATIONS = 24
@@ -36,7 +37,7 @@ def tilts(steps: Steps, score: Array, least: float = 0.0) -> Array:
 
     def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, h = state
-        rest = lax.cumsum(weights * jnp.exp(_growth(steps, h)), h.ndim - 1, reverse=True)
+        rest = from_here_on(weights * jnp.exp(_growth(steps, h)))
         share = rest / rest[..., :1]
         per_score = lax.rsqrt((steps.d * share**2).sum(-1, keepdims=True))
         first = where(score > 0, jnp.maximum(score * per_score, least + per_score / 2), score * per_score)
@@ -49,7 +50,4 @@ def tilts(steps: Steps, score: Array, least: float = 0.0) -> Array:
 def ends(steps: Steps, scores: Array) -> Array:
     """The y at which each of these scores ends, as [row, score]."""
     steps = Steps(*(a[:, None] for a in lax.stop_gradient(steps)))
-    growth = _growth(steps, tilts(steps, scores[:, None]))
-    weights = _weights(steps)
-    excess = (weights * jnp.expm1(growth)).sum(-1)
-    return where(excess > -0.5, log1p(excess), jnp.log((weights * jnp.exp(growth)).sum(-1)))
+    return log_mean_exp(_growth(steps, tilts(steps, scores[:, None])), _weights(steps))

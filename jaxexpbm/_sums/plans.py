@@ -9,9 +9,8 @@ from jax import Array, lax
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.checks import readable
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.sharding import vary_like
+from jaxexpbm._numerics.scans import falling, falls, fitting, latest
 from jaxexpbm._numerics.special import nan_unless
-from jaxexpbm._sums.schedule import falling, falls
 
 Terms = tuple[Array, Array]
 
@@ -26,33 +25,19 @@ def of_price(spot: Array, mu: Array, sigma: Array, times: Array, weights: Array 
     return nan_unless(is_sound, weights * spot * jnp.exp(mu * times)), sigma**2 * times
 
 
-def _latest(times: Array, is_kept: Array) -> Array:
-    """Before each term, the last time that was kept, or 0."""
-
-    def step(latest: Array, term: tuple[Array, Array]) -> tuple[Array, Array]:
-        return where(term[1], term[0], latest), latest
-
-    terms = jnp.moveaxis(times, -1, 0), jnp.moveaxis(is_kept, -1, 0)
-    return jnp.moveaxis(lax.scan(step, vary_like(jnp.zeros_like(terms[0][0]), terms), terms)[1], 0, -1)
-
-
 def _compounded(amounts: Array, times: Array, mu: Array, sigma: Array, *, is_cost: bool) -> Terms:
     """Each amount times the fund's growth up to its time, or over it. mu and sigma hold since the term before.
 
     A term of amount 0 may hold anything. It ends a period only if it is sound and fits between the others.
     """
     amounts, times, mu, sigma = jnp.broadcast_arrays(amounts, times, mu, sigma)
-    t = lax.stop_gradient(times)
-    axis = t.ndim - 1
     counts = amounts != 0
-    is_sound = jnp.isfinite(t + mu + sigma) & (t >= 0) & (sigma >= 0)
-    fits = is_sound & (counts | (t <= lax.cummin(where(counts, t, jnp.inf), axis, reverse=True)))
-    is_kept = fits & ~falls(t, lax.cummax(where(fits, t, 0), axis))
+    is_kept = fitting(times, counts, jnp.isfinite(times + mu + sigma) & (times >= 0) & (sigma >= 0))
     times, mu, sigma = (where(is_kept, a, 0) for a in (times, mu, sigma))
-    lengths = where(is_kept, times - _latest(times, is_kept), 0)
-    growth = jnp.cumsum((sigma**2 - mu if is_cost else mu) * lengths, axis)
+    lengths = where(is_kept, times - latest(times, is_kept), 0)
+    growth = jnp.cumsum((sigma**2 - mu if is_cost else mu) * lengths, -1)
     growth = where(counts | (growth < _LARGEST_GROWTH), growth, 0)
-    return nan_unless(is_kept | ~counts, amounts * jnp.exp(growth)), jnp.cumsum(sigma**2 * lengths, axis)
+    return nan_unless(is_kept | ~counts, amounts * jnp.exp(growth)), jnp.cumsum(sigma**2 * lengths, -1)
 
 
 def of_payments(payments: Array, times: Array, mu: Array, sigma: Array) -> Terms:

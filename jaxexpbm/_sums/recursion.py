@@ -11,8 +11,7 @@ from jax import Array, lax
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
-from jaxexpbm._numerics.polynomials import horner
-from jaxexpbm._numerics.special import by_type
+from jaxexpbm._numerics.special import add_term, by_type, exp_less_line
 from jaxexpbm._sums.schedule import Steps
 
 # The scores at which the bounds on the left tail take their tangents. The best of them is used.
@@ -23,22 +22,6 @@ LAST_TERMS = 4  # several, since a single coefficient may vanish by chance
 def reach(like: Array) -> float:
     """The normal score beyond which a probability is lost in rounding."""
     return by_type(like, float64=8.0, float32=5.4)
-
-
-def exp_less_line(x: Array, exp: Array) -> Array:
-    """exp(x) - 1 - x, given exp(x)."""
-    is_small = abs(x) < 0.25
-    near = where(is_small, x, 0)
-    return where(is_small, near**2 * horner([1 / math.factorial(k) for k in range(2, 13)], near), exp - 1 - x)
-
-
-def add_term(y: Array, p: Array, q: Array) -> Array:
-    """g = log(p + q exp(y)) for p + q = 1, with relative accuracy near 0, where a narrow law lies."""
-    growth = jnp.exp(y)
-    excess = q * (y + exp_less_line(y, growth))
-    is_near = excess > -0.5
-    total = where(is_near, 1 + excess, p + q * growth)
-    return jnp.log(total) + where(is_near, lax.stop_gradient((excess - (total - 1)) / total), 0)
 
 
 def intervals(steps: Steps) -> tuple[Array, Array]:

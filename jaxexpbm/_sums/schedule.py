@@ -4,14 +4,15 @@ The sum from term k on, over its mean, is R_k = exp(Z_k) (p_k + q_k R_(k+1)), wh
 and mean -d_k / 2. The last axis of every array runs over the terms.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.special import by_type, epsilon, nan_unless, positive
+from jaxexpbm._numerics.scans import after, before, falls, from_here_on
+from jaxexpbm._numerics.special import by_type, nan_unless, positive
 
 _LARGEST_PADDING = 50.0  # the variance beyond which a term of mean 0 is not kept in its place: its square overflows
 _IDLE = 0.01  # the variance of a step that nothing depends on
@@ -21,31 +22,6 @@ class Steps(NamedTuple):
     p: Array
     q: Array
     d: Array
-
-
-def _before(values: Array) -> Array:
-    """The value at the term before, or 0."""
-    return jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
-
-
-def _after(values: Array) -> Array:
-    return jnp.concatenate([values[..., 1:], jnp.zeros_like(values[..., :1])], axis=-1)
-
-
-def _from_here_on(values: Array) -> Array:
-    return lax.cumsum(values, values.ndim - 1, reverse=True)
-
-
-def falls(values: Any, highest: Any) -> Any:
-    """Where a value lies below the highest so far by more than rounding."""
-    return values < highest - 8 * epsilon(values) * abs(highest)
-
-
-def falling(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`falls` along the last axis, in NumPy, among the entries that count."""
-    values, counts = np.broadcast_arrays(np.atleast_1d(values), counts)
-    with np.errstate(invalid="ignore"):
-        return counts & falls(values, np.fmax.accumulate(np.where(counts, values, -np.inf), axis=-1))
 
 
 class Schedule(NamedTuple):
@@ -87,17 +63,17 @@ class Schedule(NamedTuple):
     @property
     def increments(self) -> Array:
         variances = where(self.is_constant, 0, self.variances)
-        return variances - _before(variances)
+        return variances - before(variances)
 
     def variance(self) -> Array:
         """In a form whose terms are all positive."""
-        terms = _from_here_on(self.means) ** 2 * jnp.exp(_before(self.variances))
-        return nan_unless(self.valid, (terms * jnp.expm1(self.variances - _before(self.variances))).sum(-1))
+        terms = from_here_on(self.means) ** 2 * jnp.exp(before(self.variances))
+        return nan_unless(self.valid, (terms * jnp.expm1(self.variances - before(self.variances))).sum(-1))
 
     def steps(self) -> Steps:
         """For the random terms alone. If there is none, the steps are those of an arbitrary law."""
         means = where(self.is_constant, 0, self.means)
-        rest = _from_here_on(means)
+        rest = from_here_on(means)
         d = self.increments
         total = where(rest > 0, d, 0).sum(-1, keepdims=True)
         # The recursion starts at the last step that has some width. The terms after it add next to no variance, and
@@ -109,11 +85,11 @@ class Schedule(NamedTuple):
         is_last = term == last
         goes_on = term < last
         share = rest / where(last >= 0, where(is_last, rest, 0).sum(-1, keepdims=True), 1)
-        since = _before(self.variances) - where(is_last, self.variances, 0).sum(-1, keepdims=True)
+        since = before(self.variances) - where(is_last, self.variances, 0).sum(-1, keepdims=True)
         spare = where(is_active, 0, share) ** 2 * jnp.exp(since) * jnp.expm1(d)
         whole = where(goes_on, rest, 1)
         return Steps(
             p=nan_unless(self.valid[..., None], where(goes_on, means / whole, 1)),
-            q=where(goes_on, _after(rest) / whole, 0),
+            q=where(goes_on, after(rest) / whole, 0),
             d=where(is_active, d + where(is_last, spare.sum(-1, keepdims=True), 0), _IDLE),
         )

@@ -4,6 +4,7 @@ A tilt moves a point of the tail into the body, where absolute accuracy is relat
 step exactly, whatever its size, so the tilts and the intervals need no derivative.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ from jax import Array, lax
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
-from jaxexpbm._numerics.special import epsilon, log_exprel
-from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal, add_term, exp_less_line
+from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line, log_exprel
+from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal
 from jaxexpbm._sums.schedule import Steps
 
 _CAUTION = 10.0
+_NODES_IN_STEP = 2.5  # to a standard deviation, from which the nodes resolve a normal step to rounding
 
 
 class Tilted(NamedTuple):
@@ -80,48 +82,74 @@ def _decayed(rate: Array, depth: Array) -> Array:
     return depth * jnp.exp(log_exprel(-rate * depth))
 
 
-def _interval(points: Array, masses: Array, d: Array, is_check: Array | bool) -> tuple[Array, Array]:
-    """Where the masses, spread by a normal variable of variance d, stay above rounding; and a node more."""
+def _interval(points: Array, masses: Array, d: Array, least: float, is_check: Array | bool) -> tuple[Array, Array]:
+    """Where the masses, spread by a normal variable of variance d, stay above `least`; and a node more."""
     points, masses, d = lax.stop_gradient((points, masses, d))
-    room = jnp.log((masses * (4 / epsilon(d))).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
+    room = jnp.log((masses * (1 / least)).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
     margin = where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf)
     ends = (jnp.stack([-points, points]) + margin).max(-1, keepdims=True)
-    lo = -ends[0]
-    width = ends[1] - lo
+    width = ends[0] + ends[1]
     node = width / points.shape[-1]
-    return lo - where(is_check, 1.5 * node, node), width + 2 * node
+    return -ends[0] - where(is_check, 1.5 * node, node), width + 2 * node
 
 
-def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) -> Tilted:
-    """With n terms. Masses within their own noise are dropped, as a tilt would magnify them.
+def _above_noise(coefficients: Array, is_check: Array | bool) -> Array:
+    """The masses of a series. Those within its own noise are dropped, as a tilt would magnify them."""
+    masses = cosines.masses(coefficients)
+    noise = epsilon(masses) / 4 - 2 * jnp.minimum(lax.stop_gradient(masses).min(-1, keepdims=True), 0)
+    return where(masses > jnp.minimum(where(is_check, _CAUTION * noise, noise), 0.5 / masses.shape[-1]), masses, 0)
 
-    A check drops more of them, and has its nodes halfway between the others. It shows what both choices are worth.
+
+def _directly(points: Array, masses: Array, d: Array, nodes: Array) -> Array:
+    """The masses at the nodes after a normal step, up to a factor. The terms are positive, so there is no noise."""
+    return (masses[:, None] * jnp.exp(-((nodes[..., None] - points[:, None]) ** 2) / (2 * d[..., None]))).sum(-1)
+
+
+def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False, deep: bool = False) -> Tilted:
+    """With n terms.
+
+    Args:
+        steps: Of the sum.
+        tilts: One for each.
+        n: The number of terms.
+        is_check: Drop more of the smallest masses, and put the nodes halfway between the usual ones. That shows what
+            both choices are worth.
+        deep: Under a tilt, follow a step that spans several nodes far below rounding, at a cost of n^2 exponentials.
+            A tail that two different paths can reach needs those masses.
     """
+    least = epsilon(steps.d) / 4
 
-    def step(later: Tilted, at: tuple[Steps, Array]) -> tuple[Tilted, None]:
+    def step(state: tuple[Tilted, Array], at: tuple[Steps, Array]) -> tuple[tuple[Tilted, Array], None]:
+        later, masses = state
         (p, q, d), h = at
         y = later.spectrum.nodes
-        masses = cosines.masses(later.spectrum.coefficients)
-        noise = epsilon(d) / 4 - 2 * jnp.minimum(lax.stop_gradient(masses).min(-1, keepdims=True), 0)
-        counts = masses > jnp.minimum(where(is_check, _CAUTION * noise, noise), 0.5 / n)
-        masses = where(counts, masses, 0)
         g = once(add_term(y, p, q))
-        exponent = where(counts, h * g - later.tilt * y, -jnp.inf)
+        exponent = where(masses > 0, h * g - later.tilt * y, -jnp.inf)
         top = lax.stop_gradient(exponent).max(-1, keepdims=True)
         weighted = once(masses * jnp.exp(exponent - top))
         total, kept = jnp.stack([weighted, masses]).sum(-1, keepdims=True)
         gain = top + jnp.log(total / kept) + d * h * (h - 1) / 2
+        weighted /= total
 
         points = g + d * (h - 0.5)
-        lo, width = _interval(points, weighted / total, d, is_check)
-        coefficients = add_normal(points, weighted, d, lo, width)
+        interval = _interval(points, weighted, d, least, is_check)
+        if deep:
+            wider = _interval(points, weighted, d, least**2, is_check)
+            is_direct = (h != 0) & (n * jnp.sqrt(d) > _NODES_IN_STEP * jnp.maximum(wider[1], later.spectrum.width))
+            interval = where(is_direct, wider[0], interval[0]), where(is_direct, wider[1], interval[1])
+        coefficients = add_normal(points, weighted, d, *interval)
         last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
-        law = Spectrum(coefficients, lo, width, jnp.maximum(later.spectrum.neglected, last))
-        return Tilted(law, h, later.log_scale + gain), None
+        law = Spectrum(coefficients, *interval, jnp.maximum(later.spectrum.neglected, last))
+        masses = _above_noise(coefficients, is_check)
+        if deep:
+            direct = functools.partial(_directly, points, weighted, where(is_direct, d, 1), law.nodes)
+            masses = where(is_direct, lax.cond(is_direct.any(), direct, lambda: masses), masses)
+        return (Tilted(law, h, later.log_scale + gain), masses), None
 
     # The last step has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(steps.d[:, :1])
-    start = Tilted(Spectrum(zero + (np.arange(n) == 0), zero, zero, zero), zero, zero)
+    ones = zero + np.ones(n, zero.dtype)
+    start = Tilted(Spectrum(ones, zero, zero, zero), zero, zero), ones
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, tilts))
     # Reverse mode computes the tables of waves again, rather than hold them for every step.
-    return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0]
+    return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0][0]

@@ -1,7 +1,7 @@
 """Arithmetic Asian options on discrete fixings, under Black-Scholes.
 
-The last axis of `fixings`, `weights`, `observed`, `forwards` and `vols` runs over the fixings. Their other axes
-broadcast with the remaining arguments. Prices have relative accuracy, for a total variance up to 16.
+The last axis of `fixings`, `weights`, `observed`, `forwards`, `vols` and `expiries` runs over the fixings. Their
+other axes broadcast with the remaining arguments. The total variance may be up to 16.
 """
 
 import functools
@@ -19,11 +19,10 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import inversion
 from jaxexpbm._options.fixings import Calendar, Option
-from jaxexpbm._options.payoff import Payoff, sign_of
 from jaxexpbm._options.pricing import Greeks
-from jaxexpbm._options.terms import PER_FIXING, check_discrete, is_flag, is_running_average
+from jaxexpbm._options.terms import PER_FIXING, check_discrete, is_running_average
 
-__all__ = ["average_strike", "greeks", "implied_vol", "on_curve", "price"]
+__all__ = ["average_strike", "greeks", "implied_vol", "on_curve", "on_futures", "price"]
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -207,7 +206,7 @@ def on_curve(
 ) -> Array:
     """The price on a curve of forwards and of volatilities. Its gradient is the bucketed delta and vega.
 
-    This is a one-factor model: one Brownian motion drives all the forwards.
+    This is a one-factor model: one Brownian motion drives all the forwards. For futures, see `on_futures`.
 
     Args:
         forwards: The forward for each fixing. For a fixing that is past or now, its observed value.
@@ -225,14 +224,47 @@ def on_curve(
         >>> print(f"{on_curve([78.0, 80.0, 83.0], 80.0, [-0.1, 0.1, 0.3], [0.0, 0.4, 0.35], discount=0.99):.4f}")
         3.2921
     """
-    never = jnp.full_like(strike, jnp.finfo(strike.dtype).max / 2, shape=(1,) * strike.ndim)
-    calendar = Calendar.of(fixings, weights, forwards, never)
-    is_sound = jnp.isfinite(forwards) & (calendar.times > 0)
-    shares = calendar.weights * where(is_sound, forwards, 0)
-    valid = calendar.valid & (calendar.today == 0) & (is_sound | (calendar.weights == 0)).all(-1)
-    valid &= is_flag(is_call) & jnp.isfinite(strike + discount) & (discount >= 0)
-    forward = shares.sum(-1)
-    payoff = Payoff(
-        nan_unless(valid, jnp.zeros_like(forward)), forward, strike - calendar.past, sign_of(is_call), forward
-    )
-    return discount * Option(payoff, shares, calendar.times).price(vols)
+    return discount * Option.on_forwards(forwards, strike, fixings, discount, is_call, weights).price(vols)
+
+
+@_public
+def on_futures(
+    forwards: ArrayLike,
+    strike: ArrayLike,
+    fixings: ArrayLike,
+    vols: ArrayLike,
+    discount: ArrayLike = 1.0,
+    *,
+    is_call: ArrayLike = True,
+    weights: ArrayLike | None = None,
+    expiries: ArrayLike | None = None,
+    decay: ArrayLike = 0.0,
+) -> Array:
+    """The price of an average over futures, each with its own volatility. It has absolute accuracy.
+
+    The logarithms of two fixings have the covariance `s_i s_j exp(-decay |T_i - T_j|) min(t_i, t_j)`, where s are the
+    volatilities, T the expiries and t the times of the fixings.
+
+    Args:
+        forwards: For each fixing, the price now of the contract that it observes; or its value, if it is past or now.
+        strike: The strike.
+        fixings: Their times in years from now, in order.
+        vols: The Black volatility of that contract, ignored for past fixings.
+        discount: The discount factor to the payment.
+        is_call: As for `price`.
+        weights: Likewise.
+        expiries: That contract's expiry, in years. They must not fall, and are needed unless `decay` is 0.
+        decay: The rate at which correlation falls with the distance between two expiries, per year.
+
+    Raises:
+        ValueError: As `price` does, for expiries that fall, and for a decay that is negative or has no expiries.
+
+    Examples:
+        >>> print(f"{on_futures(55.0, 55.0, [0.75, 0.75 + 1 / 365], [0.255, 0.25]):.5f}")
+        4.79064
+    """
+    option = Option.on_forwards(forwards, strike, fixings, discount, is_call, weights)
+    if expiries is None:
+        expiries = jnp.zeros_like(fixings)
+        decay = nan_unless(decay == 0, decay)
+    return discount * option.price_on_futures(vols, expiries, decay)

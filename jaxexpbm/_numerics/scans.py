@@ -1,0 +1,54 @@
+"""Running operations along the last axis, over terms of which some may be padding."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._engine.forms import where
+from jaxexpbm._numerics.special import epsilon
+
+
+def before(values: Array) -> Array:
+    """The value at the term before, or 0."""
+    return jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
+
+
+def after(values: Array) -> Array:
+    return jnp.concatenate([values[..., 1:], jnp.zeros_like(values[..., :1])], axis=-1)
+
+
+def from_here_on(values: Array) -> Array:
+    return lax.cumsum(values, values.ndim - 1, reverse=True)
+
+
+def falls(values: Any, highest: Any) -> Any:
+    """Where a value lies below the highest so far by more than rounding."""
+    return values < highest - 8 * epsilon(values) * abs(highest)
+
+
+def falling(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`falls` along the last axis, in NumPy, among the entries that count."""
+    values, counts = np.broadcast_arrays(np.atleast_1d(values), counts)
+    with np.errstate(invalid="ignore"):
+        return counts & falls(values, np.fmax.accumulate(np.where(counts, values, -np.inf), axis=-1))
+
+
+def fitting(values: Array, counts: Array, is_sound: Array) -> Array:
+    """The sound terms that continue a rising sequence. One that does not count must also stay below those that do."""
+    values = lax.stop_gradient(values)
+    axis = values.ndim - 1
+    fits = is_sound & (counts | (values <= lax.cummin(where(counts, values, jnp.inf), axis, reverse=True)))
+    return fits & ~falls(values, lax.cummax(where(fits, values, -jnp.inf), axis))
+
+
+def latest(values: Array, is_kept: Array) -> Array:
+    """Before each term, the last value that was kept, or 0. It takes a few passes, however many the terms."""
+    values = before(where(is_kept, values, 0))
+    is_found = before(is_kept)
+    for bit in range(max(values.shape[-1] - 1, 1).bit_length()):
+        shift = [(0, 0, 0)] * (values.ndim - 1) + [(1 << bit, -(1 << bit), 0)]
+        values = where(is_found, values, lax.pad(values, np.zeros((), values.dtype), shift))
+        is_found |= lax.pad(is_found, False, shift)
+    return values
