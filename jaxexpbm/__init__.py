@@ -1,6 +1,6 @@
 """The law of the integral of exponential Brownian motion, in JAX."""
 
-from jaxexpbm import _stored, asian, bridge, series
+from jaxexpbm import _stored, asian, bridge, sabr, series
 from jaxexpbm._averages.likelihood import averages_logpdf
 from jaxexpbm._fitting.averages import fit_averages
 from jaxexpbm._fitting.calibration import calibrate
@@ -42,6 +42,7 @@ __all__ = [
     "moment",
     "pdf",
     "ppf",
+    "sabr",
     "sample",
     "series",
     "sf",

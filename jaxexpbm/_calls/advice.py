@@ -57,6 +57,10 @@ def on_signs(arguments: Mapping[str, Any], *names: str, counts: Any = True) -> N
 
 def on_volatility(arguments: Mapping[str, Any], name: str, counts: Any = True) -> None:
     on_signs(arguments, name, counts=counts)
+    on_percentage(arguments, name, counts)
+
+
+def on_percentage(arguments: Mapping[str, Any], name: str, counts: Any = True) -> None:
     cause = "which looks like a percentage. A volatility of 30% is 0.3."
     warn_where(name, arguments.get(name), lambda v: (v > _LARGEST_VOL) & (v < np.inf), cause, counts)
 

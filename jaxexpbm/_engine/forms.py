@@ -47,3 +47,13 @@ def once(value: Array) -> Array:
     does not see that this one changes nothing.
     """
     return lax.div(value, lax.eq(value, value).astype(value.dtype))
+
+
+def over_nodes(terms: Array) -> Array:
+    """The sum along the first axis. XLA would fuse a short reduction with its terms, and compute those one by one."""
+    return matmul(np.ones(len(terms), terms.dtype), terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+
+
+def flattened(*arrays: Array) -> list[Array]:
+    """Broadcast, and stored as vectors. XLA vectorises a loop only along its last axis, and only if that is long."""
+    return [once(a).ravel() for a in jnp.broadcast_arrays(*arrays)]

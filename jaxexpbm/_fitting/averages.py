@@ -83,6 +83,7 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitRe
     if is_plain(columns.values()) and on_host():
         more = (0, -len(columns["averages"]) % _PADDED_TO)
         columns = {
-            name: np.pad(c * 1.0, more, constant_values=np.nan) if np.ndim(c) else c for name, c in columns.items()
+            name: np.pad(np.asarray(c) * 1.0, more, constant_values=np.nan) if np.ndim(c) else c
+            for name, c in columns.items()
         }
     return _staged_fit(may_have_gaps(columns["averages"]), *columns.values())

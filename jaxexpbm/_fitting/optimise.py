@@ -28,7 +28,7 @@ class Minimum(NamedTuple):
     curvature: Array
     converged: Array
     steps: Array
-    # The rows at x and their Jacobian, so that no caller need compile them again. They have no derivative.
+    # The rows at x and their Jacobian, so that no caller need compile them again. The Jacobian has no derivative.
     rows: Array
     slopes: Array
 
@@ -162,5 +162,6 @@ def minimise(
     return found._replace(
         x=x,
         value=rules.as_value_of(objective.value, found.value, x, *given),
+        rows=rules.as_value_of(explicit, found.rows, x, *closed),
         curvature=rules.as_value_of(objective.curvature, found.curvature, x, *given),
     )

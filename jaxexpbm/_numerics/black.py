@@ -1,10 +1,11 @@
-"""Black's formula for the option that is out of the money."""
+"""Black's and Bachelier's formulas for the option that is out of the money."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import roots
-from jaxexpbm._numerics.normal import LOG_SQRT_2PI, mills_difference
+from jaxexpbm._numerics.normal import LOG_SQRT_2PI, mills, mills_difference, mills_slope
 from jaxexpbm._numerics.special import epsilon
 
 
@@ -21,6 +22,21 @@ def log_black(d: Array, deviation: Array, side: Array) -> Array:
     h = side * d / deviation
     half = deviation / 2
     return _log_front(d, h, half) + jnp.log(mills_difference(h, half))
+
+
+def log_wide_black(d: Array, deviation: Array, side: Array) -> Array:
+    """`log_black` for any deviation. For use inside a kernel."""
+    h = side * d / deviation
+    half = deviation / 2
+    log_bound = where(side > 0, 0, d)
+    shortfall = jnp.exp(_log_front(d, h, half) - log_bound) * (mills(half - h) + mills(half + h))
+    return where(half - h > 1, log_bound + jnp.log1p(-shortfall), log_black(d, deviation, side))
+
+
+def log_bachelier(k: Array, deviation: Array, side: Array) -> Array:
+    """The log-value at strike - forward = k."""
+    h = side * k / deviation
+    return jnp.log(-deviation * mills_slope(h, mills(h))) - h * h / 2 - LOG_SQRT_2PI
 
 
 def rough_deviation(log_value: Array, d: Array) -> Array:

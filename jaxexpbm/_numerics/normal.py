@@ -22,14 +22,14 @@ def _mills_terms(a: Array) -> tuple[list[float], Array, Array]:
     return _tables.load("mills")[a.dtype.name].tolist(), v, w
 
 
-def _mills_slope(a: Array, value: Array) -> Array:
+def mills_slope(a: Array, value: Array) -> Array:
     # a M - 1 cancels for large a, where the asymptotic series takes over.
     large = a > 30
     q = where(large, a, 30) ** -2
     return where(large, -q * horner([1, -3, 15, -105, 945, -10395], q), a * value - 1)
 
 
-@with_partials(lambda da, value, a: da * _mills_slope(a, value))
+@with_partials(lambda da, value, a: da * mills_slope(a, value))
 def mills(a: Array) -> Array:
     """The normal tail over the normal density, for a >= MILLS_LOWEST."""
     coefficients, v, w = _mills_terms(a)
@@ -41,7 +41,7 @@ def _difference_in_a(value: Array, a: Array, half_gap: Array) -> Array:
 
 
 def _difference_in_gap(value: Array, a: Array, half_gap: Array) -> Array:
-    return -_difference_in_a(value, a, half_gap) - 2 * _mills_slope(a + half_gap, mills(a + half_gap))
+    return -_difference_in_a(value, a, half_gap) - 2 * mills_slope(a + half_gap, mills(a + half_gap))
 
 
 @with_partials(lambda da, *at: da * _difference_in_a(*at), lambda d_gap, *at: d_gap * _difference_in_gap(*at))

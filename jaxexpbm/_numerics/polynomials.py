@@ -78,3 +78,20 @@ def chebyshev_to_monomial(n: int, centred: bool = False) -> np.ndarray:
     while len(columns) < n:
         columns.append(2 * times_x @ columns[-1] - columns[-2])
     return np.stack(columns[:n], axis=1)
+
+
+def chebyshev_values(x: Array, n: int) -> Array:
+    """The first n Chebyshev polynomials on [-1, 1], along a new first axis."""
+    values = [jnp.ones_like(x), x]
+    while len(values) < n:
+        values.append(2 * x * values[-1] - values[-2])
+    return jnp.stack(values)
+
+
+def chebyshev_series(coefficients: Array, x: Array) -> Array:
+    """By Clenshaw's recurrence, with the degree along the first axis."""
+    first, *others = jnp.unstack(coefficients)
+    last = before = jnp.zeros_like(x)
+    for c in others[::-1]:
+        last, before = 2 * x * last + (c - before), last
+    return first + x * last - before

@@ -45,3 +45,8 @@ ATLAS_TERMS = {
 QUANTILE_REACH = (-14.0, 18.0)
 # Chebyshev coefficients are stored as integer multiples of this, which compress well.
 ATLAS_QUANTUM = 2.0**-54
+
+# SABR's heat kernel is a Chebyshev series in t / SABR_MAX_T and in s / (s + SABR_SHIFT), with so many terms in each.
+SABR_MAX_T = 12.0
+SABR_SHIFT = 5.0
+SABR_TERMS = {"float64": (18, 40), "float32": (9, 18)}

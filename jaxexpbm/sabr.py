@@ -1,0 +1,182 @@
+"""Exact prices and smiles of SABR, for the normal model (beta = 0) and the shifted lognormal (beta = 1).
+
+    dF = sigma (F + shift)^beta dW,        d sigma = volvol sigma dZ,        dW dZ = rho dt,        sigma_0 = alpha
+
+The range is `volvol^2 expiry <= 12` and `abs(rho) <= 0.999`. Beyond it the result is NaN.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxexpbm._calls.arguments import broadcast_shape, promote
+from jaxexpbm._calls.dispatch import binder, compiled
+from jaxexpbm._calls.staging import own_transfers
+from jaxexpbm._calls.terms import over_terms
+from jaxexpbm._fitting import smiles
+from jaxexpbm._fitting.least_squares import Calibration
+from jaxexpbm._numerics.special import nan_unless
+from jaxexpbm._options import sabr_terms
+from jaxexpbm._options.payoff import sign_of
+from jaxexpbm._options.terms import is_flag
+from jaxexpbm._sabr.smile import Smile
+
+__all__ = ["black_vol", "fit", "normal_vol", "price"]
+
+
+def _public(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A beta that Python can see selects a program with that model alone. It stays an argument, for its shape."""
+    bind = binder(function)
+
+    @functools.cache
+    def program(beta: int | None) -> Callable[..., Array]:
+        @functools.wraps(function)
+        def with_beta(**arguments: Any) -> Array:
+            arrays = dict(zip(arguments, promote(*arguments.values()), strict=True))
+            if beta is None:
+                return function(**arrays)
+            return nan_unless(arrays["beta"] == beta, function(**arrays | {"beta": beta}))
+
+        return compiled(with_beta)
+
+    @functools.wraps(function)
+    @own_transfers
+    def call(*args: Any, **kwargs: Any) -> Array:
+        arguments = bind(args, kwargs)
+        return program(sabr_terms.check_model(arguments))(**arguments)
+
+    return call
+
+
+@_public
+def price(
+    forward: Any,
+    strike: Any,
+    expiry: Any,
+    alpha: Any,
+    beta: Any,
+    rho: Any,
+    volvol: Any,
+    *,
+    is_call: Any = True,
+    shift: Any = 0.0,
+    discount: Any = 1.0,
+) -> Array:
+    """The price of a European option. A call less its put is always the discounted forward less the strike.
+
+    Args:
+        forward: The forward now. For beta = 0 it may be negative.
+        strike: The strike.
+        expiry: In years.
+        alpha: The volatility now: absolute for beta = 0, and relative to `forward + shift` for beta = 1.
+        beta: 0 or 1.
+        rho: The correlation of the forward with its volatility.
+        volvol: The volatility of the volatility.
+        is_call: True or 1 for a call; False, 0 or -1 for a put.
+        shift: What is added to the forward and the strike in the lognormal model.
+        discount: The discount factor to the payment, or a swaption's annuity.
+
+    Raises:
+        ValueError: For any other beta. Under `jit` the result is NaN instead.
+
+    Examples:
+        >>> print(f"{price(4.35, 4.0, expiry=10.0, alpha=0.68, beta=0, rho=-0.0286, volvol=0.3691):.4f}")
+        1.1392
+    """
+    value = Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).price(sign_of(is_call))
+    return nan_unless(is_flag(is_call) & (discount >= 0) & (discount < jnp.inf), discount * value)
+
+
+@_public
+def normal_vol(
+    forward: Any, strike: Any, expiry: Any, alpha: Any, beta: Any, rho: Any, volvol: Any, *, shift: Any = 0.0
+) -> Array:
+    """The volatility at which Bachelier's formula gives `price`, whose arguments it takes.
+
+    Examples:
+        >>> print(f"{1e4 * normal_vol(0.03, 0.04, expiry=30.0, alpha=0.0058, beta=0, rho=0.55, volvol=0.35):.1f} bp")
+        72.9 bp
+    """
+    return Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).normal_vol()
+
+
+@_public
+def black_vol(
+    forward: Any, strike: Any, expiry: Any, alpha: Any, beta: Any, rho: Any, volvol: Any, *, shift: Any = 0.0
+) -> Array:
+    """The volatility at which Black's formula, on the shifted forward and strike, gives `price`. NaN if none does.
+
+    Examples:
+        >>> print(f"{black_vol(1000.0, 1000.0, expiry=1.0, alpha=0.2, beta=1, rho=-0.75, volvol=1.0):.4f}")
+        0.1935
+    """
+    return Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).black_vol()
+
+
+@functools.cache
+def _fit(known_beta: int | None, is_black: bool) -> Callable[[dict[str, Any]], Calibration]:
+    def one(forward: Array, expiry: Array, beta: Array, shift: Array, strikes: Array, *quotes: Array) -> Calibration:
+        market = Smile(
+            forward, strikes, expiry, forward, beta if known_beta is None else known_beta, forward, forward, shift
+        )
+        return smiles.fit(market, is_black, *quotes)
+
+    def each(**arguments: Array) -> Calibration:
+        shape = broadcast_shape(arguments, sabr_terms.PER_QUOTE)
+        names = "forward", "expiry", "beta", "shift", *sabr_terms.PER_QUOTE
+        mapped = one
+        for _ in shape:
+            mapped = jax.vmap(mapped)
+        return mapped(*(jnp.broadcast_to(a, shape + a.shape[len(shape) :]) for a in map(arguments.__getitem__, names)))
+
+    return over_terms(each, sabr_terms.PER_QUOTE)
+
+
+@own_transfers
+def fit(
+    forward: ArrayLike,
+    strikes: ArrayLike,
+    expiry: ArrayLike,
+    beta: ArrayLike,
+    *,
+    normal_vols: ArrayLike | None = None,
+    black_vols: ArrayLike | None = None,
+    shift: ArrayLike = 0.0,
+    weights: ArrayLike | None = None,
+) -> Calibration:
+    """Fit `alpha`, `rho` and `volvol` to each smile, by least squares on the quoted volatilities.
+
+    The last axis of `strikes`, the volatilities and `weights` runs over one smile. Their other axes run over smiles,
+    and broadcast with the remaining arguments. The residuals are model less quote, and NaN for a missing quote.
+
+    Args:
+        forward: The forward of each smile.
+        strikes: The strikes themselves, not their distances from the forward.
+        expiry: In years.
+        beta: 0 or 1.
+        normal_vols: Bachelier volatilities, such as 0.01 for 100 basis points. NaN or a mask marks a missing quote.
+        black_vols: Or Black volatilities, of the shifted forward.
+        shift: As for `price`.
+        weights: Of the squared errors; 1 by default.
+
+    Raises:
+        ValueError: For a bad quote or weight, naming it; and for a single smile with fewer than three strikes quoted.
+            Among many, or under `jit`, such a smile gets `converged=False`.
+
+    Examples:
+        >>> strikes = [0.02, 0.025, 0.03, 0.035, 0.04]
+        >>> quotes = normal_vol(0.03, strikes, 5.0, alpha=0.009, beta=0, rho=0.3, volvol=0.4)
+        >>> print(f"{fit(0.03, strikes, 5.0, beta=0, normal_vols=quotes).params['volvol']:.3f}")
+        0.400
+    """
+    if (normal_vols is None) == (black_vols is None):
+        raise TypeError("Pass the quotes as normal_vols or as black_vols, and not both.")
+    name, vols = ("normal_vols", normal_vols) if black_vols is None else ("black_vols", black_vols)
+    given = {"forward": forward, "strikes": strikes, "expiry": expiry, "beta": beta, "shift": shift, name: vols}
+    arguments = sabr_terms.read_smiles(name, given | {"weights": 1.0 if weights is None else weights})
+    return _fit(sabr_terms.check_model(arguments), black_vols is not None)(arguments)
