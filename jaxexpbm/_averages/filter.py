@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,12 @@ from jaxexpbm._averages import gaps, nodes
 from jaxexpbm._averages.nodes import Nodes
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import in_any_member, is_quick_only
+from jaxexpbm._engine.programs import is_quick_only
+from jaxexpbm._engine.recurrences import Form, in_form_of_platform
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._integral import conditional, kernels, origin
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import by_type, log_sum_exp, nan_unless
-
-_STORED_UP_TO = 32  # nodes, for which the joint density of all periods is computed at once
 
 
 def _joint(u: Array, z: Array, t: Array, m: Array) -> Array:
@@ -42,69 +41,74 @@ def _probes(like: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-class _Grid(NamedTuple):
-    u: Array
-    z: Array
-    t: Array
-    m: Array
-
-
 class _Link(NamedTuple):
     """What the filter needs to go from one period's nodes in u to those of the next."""
 
-    joint: Array | _Grid  # of the earlier period, [u, z]; or its arguments, where it is too large to store
+    u: Array  # of the earlier period
     for_z: Nodes
+    t: Array | None  # of that period; None if all periods share it
+    m: Array
     total: Array  # z plus the centred growth over the gap, at each of the later period's nodes
     gap: Array
     log_step: Array  # between those nodes
     marginal: Array  # the density of u there
 
 
-def _run(links: _Link, first_step: Array, probe: Array, may_have_gaps: bool) -> Array:
-    """The terms, with `probe` added to the logarithms of the weights of every rule."""
+def _advance(
+    form: Form, may_have_gaps: bool, link: _Link, joint: Array, weights: Array, probe: Array
+) -> tuple[Array, Array]:
+    """The next weights and the term, with `probe` added to the logarithms of the weights of every rule."""
+    of_z = log_sum_exp(weights[:, None] + joint, axis=0) + probe
 
-    def step(weights: Array, link: _Link) -> tuple[Array, Array]:
-        joint = _joint(*link.joint) if isinstance(link.joint, _Grid) else link.joint
-        of_z = log_sum_exp(weights[:, None] + joint, axis=0) + probe
+    def over_gap() -> Array:
+        grown = gaps.add_growth(of_z, link.for_z, link.total, where(link.gap > 0, link.gap, 1))
+        return where(link.gap > 0, grown + probe, of_z)
 
-        def over_gap() -> Array:
-            grown = gaps.add_growth(of_z, link.for_z, link.total, where(link.gap > 0, link.gap, 1))
-            return where(link.gap > 0, grown + probe, of_z)
-
-        of_u = lax.cond(in_any_member(link.gap > 0), over_gap, lambda: of_z) if may_have_gaps else of_z
-        weights = link.log_step + of_u
-        term = log_sum_exp(weights + link.marginal, axis=0)
-        return weights - term, term
-
-    # The flat prior for the first log price gives every node of the first period the same weight.
-    start = vary_like(first_step + probe, links)
-    return lax.scan(jax.checkpoint(step) if isinstance(links.joint, _Grid) else step, start, links)[1]
+    weights = link.log_step + (form.only_if(link.gap > 0, over_gap, lambda: of_z) if may_have_gaps else of_z)
+    term = log_sum_exp(weights + link.marginal, axis=0)
+    return weights - term, term
 
 
-def _filter(count: int, may_have_gaps: bool, periods: Periods, for_z: Nodes, log_step: Array, *at_u: Array) -> Array:
+def _filter(
+    form: Form, count: int, may_have_gaps: bool, periods: Periods, for_z: Nodes, log_step: Array, *at_u: Array
+) -> Array:
     """On the middle `count` of the nodes in u, at which `at_u` gives u and its density."""
     first = (at_u[0].shape[1] - count) // 2
     u, marginal = (a[:, first : first + count] for a in at_u)
-    t, m = ((a if len(a) == 1 else a[:-1])[:, None, None] for a in (periods.t, periods.m))
-    grid = _Grid(u[:-1, :, None], for_z.points(count)[1:, None], t, m)
-    by_period = _Grid(*(jnp.broadcast_to(a, (len(u) - 1, *a.shape[1:])) for a in grid))
-    joint = _joint(*grid) if count <= _STORED_UP_TO else by_period
     total = (periods.change - periods.gap_mean)[:, None] - u
-    links = _Link(joint, *jax.tree.map(lambda a: a[1:], (for_z, total, periods.gap, log_step, marginal)))
-    no_probe = jnp.zeros(count, u.dtype)
-
-    def response(change: Any) -> Array:
-        return jax.jvp(
-            lambda probe: _run(*lax.stop_gradient((links, log_step[0])), probe, may_have_gaps), (no_probe,), (change,)
-        )[1]
-
     changes, bounds = _probes(u, count)
-    is_resolved = (abs(jax.vmap(response)(changes)) <= bounds[:, None]).all(0)
-    return nan_unless(is_resolved, _run(links, log_step[0], no_probe, may_have_gaps))
+    no_probe = vary_like(jnp.zeros(count, u.dtype), u)
+
+    def with_joint(links: _Link) -> tuple[_Link, Array]:
+        t = periods.t if links.t is None else links.t
+        return links, _joint(
+            links.u[:, :, None], links.for_z.points(count)[:, None], t[:, None, None], links.m[:, None, None]
+        )
+
+    def step(state: tuple[Array, Array], link: tuple[_Link, Array]) -> tuple[tuple[Array, Array], Array]:
+        weights, responses = state
+        probed = functools.partial(_advance, form, may_have_gaps, *lax.stop_gradient(link))
+
+        def respond(response: Array, change: Array) -> tuple[Array, Array]:
+            return jax.jvp(probed, (lax.stop_gradient(weights), no_probe), (response, no_probe + change))[1]
+
+        responses, of_term = jax.vmap(respond)(responses, changes)
+        weights, term = _advance(form, may_have_gaps, *link, weights, no_probe)
+        return (weights, responses), nan_unless((abs(of_term) <= bounds).all(), term)
+
+    earlier = u[:-1], jax.tree.map(lambda a: a[1:], for_z), None if len(periods.t) == 1 else periods.t[:-1]
+    m = jnp.broadcast_to(periods.m, log_step.shape)[:-1]
+    links = _Link(*earlier, m, *(a[1:] for a in (total, periods.gap, log_step, marginal)))
+    # The flat prior for the first log price gives every node of the first period the same weight.
+    start = log_step[0] + no_probe, jnp.asarray(changes)
+    return form.for_work(count * count).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:])
 
 
-def log_likelihood(periods: Periods, may_have_gaps: bool) -> Array:
-    """For each link, the density of its change given those before. NaN where the nodes did not suffice."""
+def log_likelihood(periods: Periods, may_have_gaps: bool, company: int) -> Array:
+    """For each link, the density of its change given those before. NaN where the nodes did not suffice.
+
+    `company` is the number of series that are computed side by side.
+    """
     is_fine, for_u, for_z = nodes.place(periods)
     coarse, fine = (resolution.nodes for resolution in nodes.resolutions(periods.t))
     count = coarse if is_quick_only() else fine
@@ -118,9 +122,9 @@ def log_likelihood(periods: Periods, may_have_gaps: bool) -> Array:
     m = periods.m[:, None]
     marginal = kernels.log_density(where(is_used, u - origin.of(m), jnp.inf), t, m, kernels.no_edge(t))
 
-    args = periods, for_z, log_step, u, marginal
-    coarsely, finely = (functools.partial(_filter, n, may_have_gaps) for n in (coarse, fine))
-    if is_quick_only():
-        return nan_unless(~is_fine, coarsely(*args))
-    # The checkpoint spares the usual branch from holding room for the other's derivative.
-    return lax.cond(is_fine, jax.checkpoint(finely), coarsely, *args)
+    def in_form(form: Form) -> Array:
+        args = periods, for_z, log_step, u, marginal
+        coarsely, finely = (functools.partial(_filter, form, n, may_have_gaps) for n in (coarse, fine))
+        return nan_unless(~is_fine, coarsely(*args)) if is_quick_only() else lax.cond(is_fine, finely, coarsely, *args)
+
+    return in_form_of_platform(in_form, len(u) - 1, company)

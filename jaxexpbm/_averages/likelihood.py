@@ -1,6 +1,7 @@
 """The public log-likelihood of consecutive averages."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -59,8 +60,8 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
 
 
 @with_rank_promotion
-def series_logpdf(has_gaps: bool, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
-    """For one series. The other arguments are vectors, with an entry for each period or one for all."""
+def series_logpdf(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
+    """For one of `company` series. The other arguments are vectors, with an entry for each period or one for all."""
     in_use = _in_use(averages)
     if max(mu.size, sigma.size, horizon.size) > 1:
         # The parameters of padding may hold anything.
@@ -69,7 +70,7 @@ def series_logpdf(has_gaps: bool, averages: Array, mu: Array, sigma: Array, hori
     m = (mu - sigma**2 / 2) * horizon / 2
     is_sound = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
     valid = is_sound.all() & (in_use.sum() > 1)
-    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m), has_gaps)
+    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m), has_gaps, company)
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
     has_term = in_calendar_order(jnp.ones_like(terms), averages)
     return nan_unless(valid, in_calendar_order(terms, averages) - has_term * log_averages[1:])
@@ -78,7 +79,13 @@ def series_logpdf(has_gaps: bool, averages: Array, mu: Array, sigma: Array, hori
 @with_rank_promotion
 def _logpdf(has_gaps: bool, *arguments: Any) -> Array:
     arrays = promote(*arguments)
-    panel = jnp.vectorize(functools.partial(series_logpdf, has_gaps), signature="(n),(a),(b),(c)->(k)")
+
+    def panel(*arrays: Array) -> Array:
+        company = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
+        return jnp.vectorize(functools.partial(series_logpdf, has_gaps, company), signature="(n),(a),(b),(c)->(k)")(
+            *arrays
+        )
+
     return over_explicit_axes(panel, arrays[0].ndim - 1, *arrays)
 
 

@@ -15,9 +15,11 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import in_any_member
 from jaxexpbm._integral.shape import centre
 from jaxexpbm._numerics import roots
+from jaxexpbm._numerics.scans import after
 from jaxexpbm._numerics.special import by_type, langevin_ratio, log_exprel_slope
 
 _LINEARISATIONS = 4
+_SWEEPS = 10
 # The coarse resolution serves up to this t, this change of the average, and this shift in standard deviations.
 _NEARLY_NORMAL_T = 0.04
 _NEARLY_NORMAL_CHANGE = 1.5
@@ -94,21 +96,23 @@ def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
     """Kalman's filter and smoother: new end points, and the mass of each period's u and of the z before it."""
     model = _Normal.about(b, periods.t, periods.m)
 
-    def forward(before: tuple, at: tuple[_Normal, Array, Array, Array]) -> tuple[tuple, tuple]:
-        z, var_z = before
-        own, change, gap, is_linked = at
-        precision = where(is_linked, 1 / (var_z + gap + own.var_u), 0)
-        pull = (change - z - own.u) * precision
-        return (own.z + own.covariance * pull, own.var_z - own.covariance**2 * precision), (*before, pull, precision)
+    change = periods.change - periods.gap_mean
 
-    def backward(later: Array, at: tuple[Array, Array]) -> tuple[Array, tuple]:
-        own, coupling = at
-        pull = own - coupling * later
-        return pull, (pull, later)
+    def pulls(z: Array, var_z: Array) -> tuple[Array, Array]:
+        precision = where(periods.is_linked, 1 / (var_z + periods.gap + model.var_u), 0)
+        return (change - z - model.u) * precision, precision
 
-    links = model, periods.change - periods.gap_mean, periods.gap, periods.is_linked
-    _, (z, var_z, pull, precision) = lax.scan(forward, (model.z[0], model.var_z[0]), links)
-    _, (whole_pull, next_pull) = lax.scan(backward, 0 * b[0], (pull, model.covariance * precision), reverse=True)
+    def forward(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        pull, precision = pulls(*state)
+        return jnp.roll(model.z + model.covariance * pull, 1), jnp.roll(
+            model.var_z - model.covariance**2 * precision, 1
+        )
+
+    # Both recurrences forget so fast that a few sweeps over all periods at once replace a loop over the periods.
+    z, var_z = roots.iterate(forward, (model.z, model.var_z), _SWEEPS)
+    pull, precision = pulls(z, var_z)
+    whole_pull = roots.iterate(lambda whole: pull - model.covariance * precision * after(whole), pull, _SWEEPS)
+    next_pull = after(whole_pull)
     smooth_u = model.u + model.var_u * whole_pull + model.covariance * next_pull
     smooth_z = model.z + model.covariance * whole_pull + model.var_z * next_pull
     # Each variance given the link is written without a difference, which would cancel between unequal periods.

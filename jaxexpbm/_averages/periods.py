@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import pick, where
 from jaxexpbm._numerics.special import log_ratio
 
 
@@ -39,7 +39,7 @@ class Periods(NamedTuple):
             return where(is_linked, sums, 0)
 
         known = where(is_known, averages, 1)[order]
-        own_t, own_m = (a if a.size == 1 else a[order] for a in (t, m))
+        own_t, own_m = (a if a.size == 1 else pick(a, order) for a in (t, m))
         change = where(is_linked, log_ratio(known, jnp.roll(known, 1)), lax.stop_gradient(2 * own_m))
         return cls(own_t, own_m, change, over_gaps(2 * m), over_gaps(4 * t), is_linked)
 
@@ -48,4 +48,4 @@ def in_calendar_order(terms: Array, averages: Array) -> Array:
     """From a value for each link, to one for each period but the first: 0 where it is missing or has none before."""
     is_known = ~jnp.isnan(averages)
     before = jnp.cumsum(is_known)[:-1]
-    return where(is_known[1:] & (before > 0), terms[jnp.maximum(before - 1, 0)], 0)
+    return where(is_known[1:] & (before > 0), pick(terms, jnp.maximum(before - 1, 0)), 0)

@@ -30,9 +30,10 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 def powers(x: Array, exponents: np.ndarray) -> Array:
-    """x**exponents along a new last axis, for integer exponents that are not negative."""
+    """x**exponents along a new second axis, for integer exponents that are not negative."""
+    exponents = exponents.reshape(-1, *[1] * (x.ndim - 1))
     result = jnp.ones_like(x, shape=exponents.shape)
-    square = x[..., None]
+    square = x[:, None]
     for bit in range(max(int(exponents.max()), 1).bit_length()):
         result = result * where(exponents >> bit & 1 == 1, square, 1)
         square = square * square
@@ -57,3 +58,8 @@ def over_nodes(terms: Array) -> Array:
 def flattened(*arrays: Array) -> list[Array]:
     """Broadcast, and stored as vectors. XLA vectorises a loop only along its last axis, and only if that is long."""
     return [once(a).ravel() for a in jnp.broadcast_arrays(*arrays)]
+
+
+def pick(values: Array, index: Array) -> Array:
+    """`values[index]`, for vectors of one length. Under `vmap` over a mesh, a gather needs both to be mapped."""
+    return take(where(index >= 0, values, 0), index)

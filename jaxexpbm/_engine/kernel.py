@@ -22,7 +22,7 @@ from jaxexpbm._engine.routes import Orders, Routes, count_outputs, run
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
 
 _kernel_p = Primitive("jaxexpbm_kernel")
-_GROUP_FROM = 512  # points with the same parameters that repay a step of their own, as under `vmap` over parameters
+_GROUP_FROM = 400  # points with the same parameters that repay a step of their own, as under `vmap` over parameters
 
 
 class Kernel(Routes):
@@ -52,8 +52,15 @@ def _bind(*args: Array, **params: Any) -> list[Array]:
 
 def _evaluate(*args: Array, routes: Routes, orders: Orders, complete: bool, on_cpu: bool) -> list[Array]:
     v, *full = jnp.broadcast_arrays(*args)
-    if on_cpu and jax.typeof(v).sharding.mesh.empty and (axes := _axes_of_groups(routes, args)):
-        return _by_groups(functools.partial(run, replace(routes, shared=None), orders, complete, on_cpu), axes, args)
+    # An accelerator takes all groups at once, which needs a single route.
+    if (
+        (on_cpu or routes.quick is None)
+        and jax.typeof(v).sharding.mesh.empty
+        and (axes := _axes_of_groups(routes, args))
+    ):
+        return _by_groups(
+            functools.partial(run, replace(routes, shared=None), orders, complete, on_cpu), axes, args, on_cpu
+        )
     parameters = (a.reshape(()) if a.size == 1 else b for a, b in zip(args[1:], full, strict=True))
     return on_each_shard(functools.partial(run, routes, orders, complete, on_cpu), v.ndim, v, *parameters)
 
@@ -66,7 +73,7 @@ def _axes_of_groups(routes: Routes, args: Sequence[Array]) -> int:
     return axes if args[0].size and math.prod(shape[axes:]) >= _GROUP_FROM else 0
 
 
-def _by_groups(function: Callable[..., list[Array]], axes: int, args: Sequence[Array]) -> list[Array]:
+def _by_groups(function: Callable[..., list[Array]], axes: int, args: Sequence[Array], on_cpu: bool) -> list[Array]:
     shape = args[0].shape
 
     def grouped(a: Array) -> Array:
@@ -75,7 +82,9 @@ def _by_groups(function: Callable[..., list[Array]], axes: int, args: Sequence[A
             return jnp.broadcast_to(a.reshape(a.shape[:axes]), shape[:axes]).ravel()
         return jnp.broadcast_to(a, shape).reshape(math.prod(shape[:axes]), -1)
 
-    return [r.reshape(shape) for r in lax.map(lambda group: function(*group), [grouped(a) for a in args])]
+    groups = [grouped(a) for a in args]
+    results = lax.map(lambda group: function(*group), groups) if on_cpu else jax.vmap(function)(*groups)
+    return [r.reshape(shape) for r in results]
 
 
 def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, orders: Orders, **params: Any) -> tuple[list, list]:

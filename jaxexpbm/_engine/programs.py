@@ -15,6 +15,7 @@ R = TypeVar("R")
 
 # JAX keys its caches on this context, so a function that was traced with its slow routes is traced again without.
 _quick_only = jax.make_user_context(False)
+_for_cpu = jax.make_user_context(True)
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -27,6 +28,11 @@ def is_eager() -> bool:
 
 def is_quick_only() -> bool:
     return _quick_only.value
+
+
+def is_for_cpu() -> bool:
+    """Inside a primitive: the platform that it is being lowered for."""
+    return _for_cpu.value
 
 
 @functools.cache
@@ -92,7 +98,12 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
     def lowered(*args: jax.Array, **params: Any) -> list[jax.Array]:
         if any(jax.export.is_symbolic_dim(n) for a in args for n in a.shape):
             raise NotImplementedError("jaxexpbm needs fixed shapes: export for one batch size, and pad with NaN.")
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.disable_jit(False),
+            _for_cpu(params["on_cpu"]),
+        ):
             return evaluate(*args, **params)
 
     def lowering(context: Any, *args: Any, **params: Any) -> Any:

@@ -16,12 +16,15 @@ from jax.typing import ArrayLike
 from jaxexpbm._engine.batches import chunk_for, fill_gaps, gap, in_chunks, retry_gaps
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.rules import in_arguments
+from jaxexpbm._engine.tiles import TILE, by_tiles
 
 Function = Callable[..., Array]
 Orders = tuple[tuple[int, ...], ...]  # for each differentiation, the arguments it is taken in
 
 # Points to a step when they share their work, and so need only a few numbers each.
 _SHARING_CHUNK = 1 << 15
+_ACCELERATOR_SHARING_CHUNK = 1 << 22
+_TILED_FROM = 8192  # points, from which sorting them by their tables repays
 
 
 class SharedRoute(Protocol):
@@ -51,6 +54,8 @@ class Routes:
             route that they take: `quick` if there is one.
         quick_chunk: The points to a step of `quick` on a CPU otherwise: what keeps its work arrays in cache.
         shared: A form that is faster still, for a large batch with one set of parameters.
+        table_of: The number of the table that `quick` reads for each point. A CPU then hands it a large batch as
+            [tile, point], with one table to a tile.
     """
 
     exact: Function
@@ -60,6 +65,7 @@ class Routes:
     sharing: tuple[int, ...] = ()
     quick_chunk: int = 256
     shared: SharedRoute | None = None
+    table_of: Function | None = None
 
 
 def count_outputs(orders: Orders) -> int:
@@ -88,6 +94,11 @@ def _with_derivatives(function: Function, orders: Orders) -> Callable[..., Array
     return stacked
 
 
+@functools.cache
+def _on_tiles(function: Function) -> Function:
+    return lambda *args: function(*(a if a.size == 1 else a.reshape(-1, TILE) for a in args)).ravel()
+
+
 def _any_nan(arrays: Sequence[Array]) -> Array:
     return functools.reduce(operator.or_, [a != a for a in arrays])
 
@@ -114,6 +125,7 @@ def run(routes: Routes, orders: Orders, complete: bool, on_cpu: bool, *args: Arr
     chunk = chunk_for(routes.chunk, on_cpu)
     is_sharing = routes.sharing and all(flat[i].size == 1 for i in routes.sharing)
     arrays = outputs if is_sharing and n > routes.quick_chunk else 1
+    sharing_chunk = _SHARING_CHUNK if on_cpu else _ACCELERATOR_SHARING_CHUNK
     one_law = all(p.size == 1 for p in parameters)
 
     def with_gaps(route: Function) -> Function:
@@ -126,13 +138,16 @@ def run(routes: Routes, orders: Orders, complete: bool, on_cpu: bool, *args: Arr
             chunk = sampled  # XLA then compiles the exact form once, for the samples and for the gaps
         results = fill_gaps(exact, flat, [once(_settle(r, gap(v), *flat)) for r in results], chunk)
     elif routes.quick is not None:
-        quick_chunk = _SHARING_CHUNK if is_sharing else chunk_for(routes.quick_chunk, on_cpu)
-        results = in_chunks(with_gaps(routes.quick), flat, outputs, quick_chunk, arrays)
+        if on_cpu and routes.table_of is not None and not is_sharing and n >= _TILED_FROM:
+            results = [by_tiles(with_gaps(_on_tiles(routes.quick)), routes.table_of, flat, outputs)]
+        else:
+            quick_chunk = sharing_chunk if is_sharing else chunk_for(routes.quick_chunk, on_cpu)
+            results = in_chunks(with_gaps(routes.quick), flat, outputs, quick_chunk, arrays)
         if complete and routes.second is not None:
             results = retry_gaps(with_gaps(routes.second), flat, results, chunk_for(routes.quick_chunk, on_cpu))
         results = fill_gaps(exact, flat, results, chunk) if complete else results
     else:
         live = where(jnp.isinf(v) | _any_nan(parameters), jnp.nan, v)
-        chunk = _SHARING_CHUNK if is_sharing else chunk
+        chunk = sharing_chunk if is_sharing else chunk
         results = [_settle(r, jnp.nan, *flat) for r in in_chunks(exact, [live, *parameters], outputs, chunk, arrays)]
     return [r.reshape(shape) for stacked in results for r in jnp.unstack(stacked)]

@@ -1,5 +1,6 @@
 """The maximum-likelihood fit of a price's drift and volatility to its published averages alone."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,14 +13,15 @@ from jaxexpbm._averages.likelihood import check_series, may_have_gaps, series_lo
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import promote, read
-from jaxexpbm._calls.dispatch import is_plain, on_host
-from jaxexpbm._calls.staging import Staged
+from jaxexpbm._calls.dispatch import is_plain
+from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
 
-_PADDED_TO = 64  # outside `jit`, a series is lengthened to a multiple of this, so that the next seldom compiles
+# Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles. Padding is skipped.
+_PADDED_TO = 1024
 _LEAST = 3  # averages, for two changes and two parameters
 
 
@@ -41,7 +43,7 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
 
     def log_density(mu: Array, sigma: Array) -> Array:
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
-        return series_logpdf(has_gaps, averages, mu[None], sigma[None], horizon) + has_term * log_averages
+        return series_logpdf(has_gaps, 1, averages, mu[None], sigma[None], horizon) + has_term * log_averages
 
     log_averages = jnp.log(where(has_term > 0, averages[1:], 1))
     decode = gbm_coordinates(*_start(*lax.stop_gradient((averages, horizon))))
@@ -52,6 +54,7 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
 _staged_fit = Staged(_fit, static=1)
 
 
+@own_transfers
 def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitResult:
     """Estimate `mu` and `sigma` in `dS = mu S dt + sigma S dW` from consecutive time averages of a price alone.
 
@@ -80,8 +83,9 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitRe
         zip(("averages", "horizon"), dates.in_order(averages, columns["averages"], columns.get("horizon")), strict=True)
     )
     check_series(**columns, least=_LEAST)
-    if is_plain(columns.values()) and on_host():
-        more = (0, -len(columns["averages"]) % _PADDED_TO)
+    if is_plain(columns.values()):
+        n = len(columns["averages"])
+        more = (0, _PADDED_TO * 4 ** max(0, math.ceil(math.log(n / _PADDED_TO, 4))) - n)
         columns = {
             name: np.pad(np.asarray(c) * 1.0, more, constant_values=np.nan) if np.ndim(c) else c
             for name, c in columns.items()

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxexpbm._engine.forms import matmul, powers, take, where
+from jaxexpbm._engine.forms import matmul, once, powers, take, where
 from jaxexpbm._integral.atlas_table import GRID, Table, Terms, load
 from jaxexpbm._numerics.polynomials import horner, piecewise
 from jaxexpbm._tables.layout import ATLAS_T, atlas_terms, is_fitted
@@ -31,6 +31,7 @@ Order = tuple[int, int, int]  # of a derivative in d, m and tau
 # The numbers of points that repay contracting a column of patches over (m, t), and all patches over t.
 _SECTION_FROM = 32
 _SLAB_FROM = 1024
+_FACE = 1 + 1e-4  # of a patch, with a margin that lets either of two patches take a point on their common face
 
 
 def _tau(t: Array) -> Array:
@@ -43,9 +44,13 @@ def _falling(exponents: np.ndarray, order: int) -> np.ndarray:
 
 
 def _monomials(x: Array, exponents: np.ndarray, order: int) -> Array:
-    """A derivative of x**exponents, along a new last axis."""
+    """A derivative of x**exponents, along a new second axis."""
     lowered = powers(x, np.maximum(exponents - order, 0))
-    return lowered * _falling(exponents, order).astype(x.dtype) if order else lowered
+    return (
+        lowered * _falling(exponents, order).astype(x.dtype).reshape(lowered.shape[1], *[1] * (x.ndim - 1))
+        if order
+        else lowered
+    )
 
 
 def _derived(coefficients: Sequence[Array], order: int) -> list[Array]:
@@ -85,14 +90,23 @@ def _look_up(by_cell: np.ndarray, d: Array, column: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _over_m_and_tau(terms: Terms, order: tuple[int, int], coefficients: Array, m: Array, tau: Array) -> Array:
-    """The coefficients of the powers of d, [patch, power]."""
+    """The coefficients of the powers of d, [patch, power, ...]."""
     _, j, k = atlas_terms(*terms)
-    pairs = _monomials(m, j, order[0]) * _monomials(tau, k, order[1])
-    return jnp.einsum("nij,nj->ni", coefficients, pairs, precision=lax.Precision.HIGHEST)
+    if m.ndim == 1:
+        pairs = _monomials(m, j, order[0]) * _monomials(tau, k, order[1])
+    else:
+        # Tiles repay a table of powers for each variable.
+        of_m, of_tau = (
+            once(_monomials(x, np.arange(n), i)) for x, n, i in zip((m, tau), terms[1:], order, strict=True)
+        )
+        pairs = jnp.concatenate(
+            [of_m[:, :count] * of_tau[:, i, None] for i, count in enumerate(np.bincount(k))], axis=1
+        )
+    return jnp.einsum("nij,nj...->ni...", coefficients, pairs, precision=lax.Precision.HIGHEST)
 
 
 class _Own(NamedTuple):
-    """Each point has its own patch."""
+    """Each point has its own patch; or each tile, if the points are [tile, point]."""
 
     coefficients: Array
     local: list[Array]
@@ -103,6 +117,17 @@ class _Own(NamedTuple):
         patch = _look_up(table.patches, d, _column(m, tau))
         frames = _frames(take(table.frames, patch))
         local = [frame.local(v) for frame, v in zip(frames, (d, m, tau), strict=True)]
+        return cls(take(table.coefficients, patch), local, [frame.scale for frame in frames])
+
+    @classmethod
+    def of_tiles(cls, table: Table, *point: Array) -> "_Own":
+        point = tuple(jnp.broadcast_arrays(*point))
+        d, m, tau = (v[:, 0] for v in point)
+        patch = _look_up(table.patches, d, _column(m, tau))
+        frames = _frames(take(table.frames, patch[:, None]))
+        local = [frame.local(v) for frame, v in zip(frames, point, strict=True)]
+        # Rounding may take the first point across a face that the others are far from.
+        local = [once(where(abs(v) <= _FACE, v, jnp.nan)) for v in local]
         return cls(take(table.coefficients, patch), local, [frame.scale for frame in frames])
 
     def partial(self, terms: Terms, order: Order) -> Array:
@@ -204,14 +229,24 @@ def _locate(name: str, d: Array, m: Array, t: Array) -> tuple[Terms, Any, tuple[
     table = load(name, d.dtype)
     point = d, m, _tau(t)
     d, m, tau = lax.stop_gradient(point)
+    if max(m.ndim, t.ndim) == 2:
+        return table.terms, _Own.of_tiles(table, d, m, tau), point
     if d.size >= _SECTION_FROM * max(m.size, t.size):
         return table.terms, _Section.of(table, d, *jnp.broadcast_arrays(m, tau)), point
     shares_t = name == "bridge" and t.size == 1 and d.size >= _SLAB_FROM
     return table.terms, (_Slab if shares_t else _Own).of(table, d, m, tau), point
 
 
+def patch_of(name: str, d: Array, m: Array, t: Array) -> Array:
+    return _look_up(load(name, d.dtype).patches, d, _column(m, _tau(t)))
+
+
 def value(name: str, d: Array, m: Array, t: Array) -> Array:
-    """A tabulated function. m and t are one-dimensional; d may have a leading axis of many points for each pair."""
+    """A tabulated function.
+
+    m and t are one-dimensional, and d may have a leading axis of many points for each pair. Or the arguments are
+    [tile, point], with one `patch_of` to a tile.
+    """
     terms, place, point = _locate(name, d, m, t)
     return _partial(terms, (0, 0, 0), place, *point)
 
@@ -243,5 +278,4 @@ class AlongT(NamedTuple):
         return horner(jnp.unstack(self.coefficients, axis=1), self.frame.local(_tau(t)))
 
     def holds(self, t: Array) -> Array:
-        """The margin lets one of two patches take a t on their common face."""
-        return abs(self.frame.local(_tau(t))) <= 1 + 1e-4
+        return abs(self.frame.local(_tau(t))) <= _FACE

@@ -27,6 +27,10 @@ def _normal_score(u: Array, t: Array, m: Array, edge: Array) -> tuple[Array, Arr
     return w * factor, slope * factor
 
 
+def score_patch(u: Array, t: Array, m: Array, _: Array) -> Array:
+    return atlas.patch_of("score", u + origin.of(m), m, t)
+
+
 def log_density(u: Array, t: Array, m: Array, edge: Array) -> Array:
     z, slope = _normal_score(u, t, m, edge)
     return jnp.log(slope) - z * z / 2 - LOG_SQRT_2PI
@@ -44,6 +48,10 @@ def quantile(target: Array, t: Array, m: Array, _: Array) -> Array:
     return _offset(m) + atlas.value("quantile", _scaled_score(target, t), m, t)
 
 
+def quantile_patch(target: Array, t: Array, m: Array, _: Array) -> Array:
+    return atlas.patch_of("quantile", _scaled_score(target, t), m, t)
+
+
 def quantile_by_search(target: Array, t: Array, m: Array, edge: Array) -> Array:
     """For large t, where the score needs far fewer patches than its inverse would."""
     outline = Outline.of_law(t, m)
@@ -59,3 +67,7 @@ def quantile_by_search(target: Array, t: Array, m: Array, edge: Array) -> Array:
 def bridge_quantile(target: Array, b: Array, t: Array) -> Array:
     """Reversing time turns b into -b, and leaves the law about its centre as it is."""
     return _offset(b) + atlas.value("bridge", _scaled_score(target, t), abs(b), t)
+
+
+def bridge_patch(target: Array, b: Array, t: Array) -> Array:
+    return atlas.patch_of("bridge", _scaled_score(target, t), abs(b), t)

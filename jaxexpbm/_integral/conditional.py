@@ -70,7 +70,9 @@ log_density = Kernel(_log_density, chunk=256, sharing=(1,))
 plain_log_density = Kernel(lambda w, t, b: _whole_log_density(w, t, b, Remainder.at(t)), chunk=256, sharing=(1,))
 log_odds = Kernel(lambda u, b, t: _log_odds(u, b, t, Remainder.at(t)), chunk=128)
 log_mean = Kernel(_log_mean, chunk=128)
-_quantile = Kernel(quantile_by_quadrature, chunk=128, quick=by_atlas.bridge_quantile, sharing=(2,))
+_quantile = Kernel(
+    quantile_by_quadrature, chunk=128, quick=by_atlas.bridge_quantile, sharing=(2,), table_of=by_atlas.bridge_patch
+)
 
 
 def quantile(target: Array, b: Array, t: Array) -> Array:

@@ -19,6 +19,7 @@ log_density = Kernel(
     exact=by_quadrature.log_density,
     chunk=32,
     quick=by_atlas.log_density,
+    table_of=by_atlas.score_patch,
     sharing=_LAW,
     shared=Interpolation(by_interpolant.grid_for_density, by_quadrature.log_density, repaid_from=8192, bound=_EDGE),
 )
@@ -26,6 +27,7 @@ log_odds = Kernel(
     exact=by_quadrature.log_odds,
     chunk=4,
     quick=by_atlas.log_odds,
+    table_of=by_atlas.score_patch,
     sharing=_LAW,
     shared=Interpolation(by_interpolant.grid_for_tails, by_interpolant.log_odds, repaid_from=1024, bound=_EDGE),
 )
@@ -33,6 +35,7 @@ _quantile = Kernel(
     exact=by_quadrature.quantile,
     chunk=4,
     quick=by_atlas.quantile,
+    table_of=by_atlas.quantile_patch,
     second=by_atlas.quantile_by_search,
     sharing=_LAW,
     shared=Interpolation(by_interpolant.grid_for_quantiles, by_interpolant.quantile, repaid_from=1024),

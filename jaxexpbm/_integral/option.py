@@ -30,6 +30,10 @@ def _by_atlas(d: Array, s: Array, mu: Array, side: Array) -> Array:
     return log_black(d, s * atlas.value("volatility", d, mu, s * s), side)
 
 
+def _patch(d: Array, s: Array, mu: Array, _: Array) -> Array:
+    return atlas.patch_of("volatility", d, mu, s * s)
+
+
 def _by_quadrature(d: Array, s: Array, mu: Array, side: Array) -> Array:
     is_lognormal = s * s < epsilon(s) * by_type(s, float64=1e-3, float32=1.0)
     t = where(is_lognormal, 1, s * s)
@@ -46,7 +50,7 @@ def _exp(log_value: _LogValue) -> _LogValue:
     return lambda *args: jnp.exp(log_value(*args))
 
 
-_value = Kernel(_exp(_by_quadrature), chunk=4, quick=_exp(_by_atlas), sharing=(1, 2))
+_value = Kernel(_exp(_by_quadrature), chunk=4, quick=_exp(_by_atlas), sharing=(1, 2), table_of=_patch)
 
 
 def time_value(d: Array, s: Array, mu: Array, side: Array) -> Array:

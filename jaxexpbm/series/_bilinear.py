@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxexpbm import _tables
 from jaxexpbm._engine.forms import matmul, where
+from jaxexpbm._engine.recurrences import short_scan
 from jaxexpbm._numerics.special import epsilon
 
 # The series' neglected columns are bounded through this many last ones, since single columns can vanish.
@@ -48,7 +49,7 @@ def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) ->
 
     up = np.append(scales[1:], 0)
     factors = np.stack([up / scales, np.arange(size.columns) * up / np.roll(scales, 1)], axis=1).astype(z.dtype)
-    _, hermite = lax.scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), jnp.asarray(factors))
+    hermite = short_scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), jnp.asarray(factors))
     rows = jnp.unstack(matmul(matrix, hermite))
     sizes = abs(lax.stop_gradient(hermite))
     row_errors = jnp.unstack(matmul(error_weights, sizes))

@@ -1,0 +1,100 @@
+"""Long recurrences, in the form that suits the platform. An accelerator pays for every step, however small."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxexpbm._engine import programs
+from jaxexpbm._engine.sharding import vary_like
+
+T = TypeVar("T")
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+_MEMORY = 24  # steps, after which a forgetful recurrence no longer depends on its start
+_CPU_WORK = 1 << 15  # the numbers in a work array of one stretch: what stays in cache
+_ACCELERATOR_STEPS = 512
+_BLOCK = 8
+
+
+def short_scan(step: Step, start: Any, xs: Any) -> Any:
+    """The outputs of `lax.scan`, for use inside a primitive. An accelerator gets the steps written out, and fuses them."""
+    return lax.scan(step, start, xs, unroll=1 if programs.is_for_cpu() else True)[1]
+
+
+class Form(NamedTuple):
+    """A stretch of a recurrence is so many blocks abreast, of so many steps each."""
+
+    abreast: int
+    steps: int
+    may_branch: bool
+
+    def only_if(self, needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+        """`compute()` must be right in either case. An accelerator would wait for the host at a branch."""
+        return lax.cond(programs.in_any_member(needed), compute, otherwise) if self.may_branch else compute()
+
+    def _stretch(self, step: Step, start: Any, xs: Any) -> tuple[Any, Any]:
+        if self.abreast == 1:
+            return lax.scan(step, start, xs)
+        by_block = jax.tree.map(lambda x: x.reshape(self.abreast, self.steps, *x.shape[1:]).swapaxes(0, 1), xs)
+
+        def one_pass(ends: Any, _: None) -> tuple[Any, Any]:
+            starts = jax.tree.map(lambda first, end: jnp.concatenate([first[None], end[:-1]]), start, ends)
+            return lax.scan(jax.vmap(step), starts, by_block)
+
+        guess = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.abreast, *a.shape)), start)
+        ends, ys = lax.scan(one_pass, guess, length=min(self.abreast, 1 + _MEMORY // self.steps))
+        last = jax.tree.map(lambda end: end[-1], ends)
+        return last, jax.tree.map(lambda y: y[-1].swapaxes(0, 1).reshape(-1, *y.shape[3:]), ys)
+
+    def for_work(self, work: int) -> "Form":
+        """For steps whose inputs hold so many numbers."""
+        return self if self.abreast > 1 else self._replace(steps=max(1, min(self.steps, _CPU_WORK // work)))
+
+    def forgetful_scan(self, prepare: Callable[[Any], Any], step: Step, start: Any, xs: Any, counts: Array) -> Array:
+        """The number that each step gives, in a recurrence that soon forgets its start.
+
+        Each block starts where the one before it ended in the previous pass. Only one stretch is held at a time,
+        also in reverse mode.
+
+        Args:
+            prepare: From a stretch of `xs` to the inputs of its steps, which may be far larger.
+            step: As for `lax.scan`.
+            start: The first state.
+            xs: Arrays along the steps.
+            counts: False for the last steps, if they are padding. Their results are arbitrary.
+        """
+        n = len(counts)
+        size = self.abreast * self.steps
+        start = vary_like(start, xs)
+
+        def cut(x: Array) -> Array:
+            padded = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (-n % size, *x.shape[1:]))])
+            return padded.reshape(-1, size, *x.shape[1:])
+
+        def stretch(state: Any, part: tuple[Any, Array]) -> tuple[Any, Array]:
+            xs, counts = part
+            nothing = vary_like(jnp.zeros_like(counts, jax.tree.leaves(state)[0].dtype), state)
+            return self.only_if(counts[0], lambda: self._stretch(step, state, prepare(xs)), lambda: (state, nothing))
+
+        body = stretch if n <= size else jax.checkpoint(stretch, prevent_cse=False)
+        return lax.scan(body, start, jax.tree.map(cut, (xs, counts)))[1].ravel()[:n]
+
+
+def form_for(steps: int, company: int, on_cpu: bool) -> Form:
+    """For one of `company` recurrences that run side by side."""
+    blocks = min(-(-steps // _BLOCK), _ACCELERATOR_STEPS // (_BLOCK * company))
+    if on_cpu or blocks * _BLOCK <= _MEMORY + _BLOCK:
+        return Form(1, steps, may_branch=on_cpu)
+    return Form(blocks, _BLOCK, may_branch=False)
+
+
+def in_form_of_platform(function: Callable[[Form], T], steps: int, company: int) -> T:
+    """Outside `jit` the platform is known, which spares tracing the other form."""
+    if programs.is_quick_only():
+        return function(form_for(steps, company, jax.default_backend() == "cpu"))
+    cpu, other = (functools.partial(function, form_for(steps, company, on_cpu)) for on_cpu in (True, False))
+    return lax.platform_dependent(cpu=cpu, default=other)
