@@ -1,12 +1,12 @@
-"""The 99.5% provision for a pension's cash flows under lognormal returns, beside the lognormal guess.
+"""The 99.5% provision for a pension beside the lognormal guess, and a retiree's chance of outliving a fund.
 
-The fund follows dF = mu F dt + sigma F dW. A payment at time s costs 1 / F_s today, which is itself a geometric
-Brownian motion, with drift sigma^2 - mu. The provision is the quantile of the sum of those costs.
+The fund follows dF = mu F dt + sigma F dW. A payment at time s costs 1 / F_s today. The provision is a quantile of the
+sum of those costs, and a fund runs out when it started below the cost of the payments so far.
 """
 
 import jax
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import gammainc, ndtri
 
 import jaxexpbm as eb
 
@@ -15,14 +15,19 @@ SIGMAS = np.array([0.05, 0.10, 0.15, 0.20])
 LEVEL = 0.995
 AGE, PENSION, INDEXATION = 65, 1.0, 0.02
 MODAL_AGE, DISPERSION = 88.0, 10.0  # of an illustrative Gompertz law of mortality
+YEARS = 45
+SPENDING = 0.05  # a year, over the fund at retirement
 
 
-def main() -> tuple[np.ndarray, np.ndarray]:
-    """Returns the exact provisions and the guesses, in years of pension."""
-    times = np.arange(1, 12 * 45 + 1) / 12
-    survival = np.exp(-np.exp((AGE - MODAL_AGE) / DISPERSION) * np.expm1(times / DISPERSION))
-    payments = PENSION / 12 * survival * np.exp(INDEXATION * times)
-    cost = eb.LognormalSum.from_gbm(1.0, SIGMAS**2 - MU, SIGMAS, times, weights=payments)
+def survival(times: np.ndarray) -> np.ndarray:
+    return np.exp(-np.exp((AGE - MODAL_AGE) / DISPERSION) * np.expm1(times / DISPERSION))
+
+
+def provisions() -> tuple[np.ndarray, np.ndarray]:
+    """The exact provisions and the guesses, in years of pension."""
+    times = np.arange(1, 12 * YEARS + 1) / 12
+    payments = PENSION / 12 * survival(times) * np.exp(INDEXATION * times)
+    cost = eb.LognormalSum.from_payments(payments, times, MU, SIGMAS[:, None])
 
     exact = np.asarray(cost.ppf(LEVEL))
     mean = np.asarray(cost.mean())
@@ -34,6 +39,26 @@ def main() -> tuple[np.ndarray, np.ndarray]:
     return exact, guess
 
 
+def chances_of_ruin() -> tuple[np.ndarray, np.ndarray]:
+    """Exact, for a withdrawal in the middle of each year of life; and by Milevsky and Robinson (2005)."""
+    times = np.arange(YEARS) + 0.5
+    # Row k is the plan of someone who lives to make k + 1 withdrawals.
+    plans = eb.LognormalSum.from_payments(SPENDING * np.tri(YEARS), times, MU, SIGMAS[:, None, None])
+    exact = np.asarray(plans.sf(1.0)) @ -np.diff(survival(times), append=0)
+
+    # They take the cost as reciprocal gamma, and the lifetime as exponential, with the same median.
+    median = DISPERSION * np.log1p(np.log(2) * np.exp((MODAL_AGE - AGE) / DISPERSION))
+    mortality = np.log(2) / median
+    scale = (SIGMAS**2 + mortality) / 2
+    guess = np.asarray(gammainc((MU + 2 * mortality) / scale - 1, SPENDING / scale))
+    print(f"\nThe chance of outliving a fund that pays out {SPENDING:.0%} of its start each year")
+    print("volatility     exact  reciprocal gamma")
+    for row in zip(SIGMAS, exact, guess, strict=True):
+        print("{:10.0%}{:10.2%}{:18.2%}".format(*row))
+    return exact, guess
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    provisions()
+    chances_of_ruin()

@@ -49,7 +49,8 @@ def soon(function):
 
 
 def public_functions():
-    modules = {"": eb, "asian.": eb.asian, "bridge.": eb.bridge, "series.": eb.series, "discrete.": eb.asian.discrete}
+    modules = {"": eb, "asian.": eb.asian, "bridge.": eb.bridge, "series.": eb.series, "sabr.": eb.sabr}
+    modules["discrete."] = eb.asian.discrete
     return {
         prefix + name
         for prefix, module in modules.items()

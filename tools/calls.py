@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from jaxexpbm import asian, bridge, series
+from jaxexpbm import asian, bridge, sabr, series
 from jaxexpbm.asian import discrete
 
 SIZE = 8
@@ -60,6 +60,14 @@ _MARKET = {"spot": near(1.0), "rate": near(0.03), "dividend": near(0.01)}
 _CONTINUOUS = {**_MARKET, "strike": DATA**0.2, "maturity": near(1.0)}
 _DISCRETE = {**_MARKET, "fixings": near(TIMES), "weights": near(np.full(3, 1 / 3))}
 _CURVE = {"forwards": near(1 + TIMES / 9), "strike": DATA**0.2, "fixings": near(TIMES), "vols": near(np.full(3, 0.3))}
+_SMILE = {
+    "forward": near(1.0),
+    "strike": DATA,
+    "expiry": near(2.0),
+    "alpha": near(0.3),
+    "rho": near(-0.3),
+    "volvol": near(0.5),
+}
 _VOL = {"vol": near(0.3)}
 _HIGH_VOL = {"vol": near(3.0)}
 
@@ -108,10 +116,21 @@ CALLS = {
         lambda **a: sum(discrete.greeks(**a)), {**_DISCRETE, "strike": DATA**0.2, **_VOL}, _HIGH_VOL
     ),
     "discrete.implied_vol": Call(
-        discrete.implied_vol, {"price": near(0.2), **_DISCRETE, "strike": DATA**0.2}, {"price": near(0.7)}
+        discrete.implied_vol, {"price": near(0.14), **_DISCRETE, "strike": DATA**0.1}, {"price": near(0.6)}
     ),
     "discrete.average_strike": Call(discrete.average_strike, _DISCRETE | _VOL, _HIGH_VOL),
     "discrete.on_curve": Call(discrete.on_curve, _CURVE, {"vols": near(np.full(3, 3.0))}),
+    "discrete.on_futures": Call(
+        discrete.on_futures, {**_CURVE, "expiries": near(TIMES), "decay": near(0.1)}, {"vols": near([0.9, 0.6, 0.8])}
+    ),
+    "sabr.price": Call(functools.partial(sabr.price, beta=1), _SMILE),
+    "sabr.normal_vol": Call(functools.partial(sabr.normal_vol, beta=0), _SMILE),
+    "sabr.black_vol": Call(functools.partial(sabr.black_vol, beta=1), _SMILE),
+    "sabr.fit": Call(
+        lambda **a: sabr.fit(1.0, expiry=1.0, beta=0, **a).params["volvol"],
+        {"normal_vols": 0.3 + (DATA - 1) ** 2 / 9, "strikes": DATA, "weights": DATA},
+        is_fit=True,
+    ),
     "averages_logpdf": Call(
         lambda **a: eb.averages_logpdf(**a).sum(-1),
         {"averages": near(DATA**0.3), "mu": near([0.1]), "sigma": near([0.5]), "horizon": near([0.1])},

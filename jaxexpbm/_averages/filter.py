@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._averages import gaps, nodes
-from jaxexpbm._averages.nodes import Nodes
+from jaxexpbm._averages.nodes import Nodes, Placement
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import is_quick_only
@@ -70,7 +70,7 @@ def _advance(
 
 
 def _filter(
-    form: Form, count: int, may_have_gaps: bool, periods: Periods, for_z: Nodes, log_step: Array, *at_u: Array
+    form: Form, count: int, may_have_gaps: bool, periods: Periods, placement: Placement, log_step: Array, *at_u: Array
 ) -> Array:
     """On the middle `count` of the nodes in u, at which `at_u` gives u and its density."""
     first = (at_u[0].shape[1] - count) // 2
@@ -96,12 +96,39 @@ def _filter(
         weights, term = _advance(form, may_have_gaps, *link, weights, no_probe)
         return (weights, responses), nan_unless((abs(of_term) <= bounds).all(), term)
 
-    earlier = u[:-1], jax.tree.map(lambda a: a[1:], for_z), None if len(periods.t) == 1 else periods.t[:-1]
+    earlier = u[:-1], jax.tree.map(lambda a: a[1:], placement.for_z), None if len(periods.t) == 1 else periods.t[:-1]
     m = jnp.broadcast_to(periods.m, log_step.shape)[:-1]
     links = _Link(*earlier, m, *(a[1:] for a in (total, periods.gap, log_step, marginal)))
     # The flat prior for the first log price gives every node of the first period the same weight.
-    start = log_step[0] + no_probe, jnp.asarray(changes)
+    start = jnp.log(placement.for_u.step[0]) + no_probe, jnp.asarray(changes)
     return form.for_work(count * count).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:])
+
+
+def _nodes_in_u(periods: Periods, placement: Placement) -> tuple[Array, Array]:
+    """As many as the finest resolution of this program has, and the logarithm of their step."""
+    _, for_u, for_z, _ = placement
+    count = nodes.resolutions(periods.t)[0 if is_quick_only() else 1].nodes
+    # Without a gap, u is the change less the z before, so one set of nodes serves both.
+    u = where(
+        (periods.gap > 0)[:, None] | ~periods.is_linked[:, None],
+        for_u.points(count),
+        periods.change[:, None] - for_z.points(count),
+    )
+    return u, jnp.log(where(periods.gap > 0, for_u.step, for_z.step))
+
+
+def _terms(periods: Periods, placement: Placement, may_have_gaps: bool, company: int, *at_u: Array) -> Array:
+    """At the resolution that the placement asks for."""
+
+    def in_form(form: Form) -> Array:
+        coarsely, finely = (
+            functools.partial(_filter, form, r.nodes, may_have_gaps) for r in nodes.resolutions(periods.t)
+        )
+        if is_quick_only():
+            return nan_unless(~placement.is_fine, coarsely(periods, placement, *at_u))
+        return lax.cond(placement.is_fine, finely, coarsely, periods, placement, *at_u)
+
+    return in_form_of_platform(in_form, len(periods.change) - 1, company)
 
 
 def log_likelihood(periods: Periods, may_have_gaps: bool, company: int) -> Array:
@@ -109,22 +136,26 @@ def log_likelihood(periods: Periods, may_have_gaps: bool, company: int) -> Array
 
     `company` is the number of series that are computed side by side.
     """
-    is_fine, for_u, for_z = nodes.place(periods)
-    coarse, fine = (resolution.nodes for resolution in nodes.resolutions(periods.t))
-    count = coarse if is_quick_only() else fine
-    has_own_nodes = (periods.gap > 0) | ~periods.is_linked
-    # Without a gap, u is the change less the z before, so one set of nodes serves both.
-    u = where(has_own_nodes[:, None], for_u.points(count), periods.change[:, None] - for_z.points(count))
-    log_step = jnp.log(where(has_own_nodes, for_u.step, for_z.step))
+    placement = nodes.place(periods)
+    u, log_step = _nodes_in_u(periods, placement)
     # Both resolutions take the density of u from this one kernel, which is slow to compile.
-    is_used = is_fine | (abs(np.arange(count) - (count - 1) / 2) < coarse / 2)
+    count = u.shape[1]
+    is_used = placement.is_fine | (abs(np.arange(count) - (count - 1) / 2) < nodes.resolutions(u)[0].nodes / 2)
     t = periods.t[:, None]
     m = periods.m[:, None]
     marginal = kernels.log_density(where(is_used, u - origin.of(m), jnp.inf), t, m, kernels.no_edge(t))
+    return _terms(periods, placement, may_have_gaps, company, log_step, u, marginal)
 
-    def in_form(form: Form) -> Array:
-        args = periods, for_z, log_step, u, marginal
-        coarsely, finely = (functools.partial(_filter, form, n, may_have_gaps) for n in (coarse, fine))
-        return nan_unless(~is_fine, coarsely(*args)) if is_quick_only() else lax.cond(is_fine, finely, coarsely, *args)
 
-    return in_form_of_platform(in_form, len(u) - 1, company)
+def parts_of_total(periods: Periods, may_have_gaps: bool) -> Array:
+    """Terms with the same sum, for periods that end in padding. They are 0 in it, but for its first link.
+
+    Each term is divided out of the next, so the density of u cancels from the sum, and any stand-in serves. The link
+    into the padding integrates the last period's z, and so supplies the true one.
+    """
+    placement = nodes.place(periods)
+    u, log_step = _nodes_in_u(periods, placement)
+    marginal = where(periods.is_linked[:, None], placement.log_normal(lax.stop_gradient(u)), 0)
+    counts = periods.is_linked | jnp.roll(periods.is_linked, 1)
+    terms = _terms(periods._replace(is_linked=counts), placement, may_have_gaps, 1, log_step, u, marginal)
+    return where(counts[1:], terms, 0)

@@ -23,7 +23,7 @@ from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
 
 
-def _in_use(averages: Any) -> Any:
+def in_use(averages: Any) -> Any:
     """The periods from the first published average to the last."""
     known = (averages == averages).cumsum(-1)
     return (known > 0) & ((known < known[..., -1:]) | (averages == averages))
@@ -31,7 +31,7 @@ def _in_use(averages: Any) -> Any:
 
 def may_have_gaps(averages: Any) -> bool:
     """Without missing periods between the published ones, the program is shorter."""
-    return not is_readable(averages) or bool((_in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
+    return not is_readable(averages) or bool((in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
 
 
 def check_series(averages: Any, horizon: Any, least: int) -> None:
@@ -45,7 +45,7 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
     is_known = ~np.isnan(averages)
     faults = {"averages": (averages, is_known, " Mark a missing period with NaN.")}
     if is_readable(horizon):
-        faults["horizon"] = (np.asarray(horizon), _in_use(averages), "")
+        faults["horizon"] = (np.asarray(horizon), in_use(averages), "")
     for name, (values, counts, remedy) in faults.items():
         values, counts = np.broadcast_arrays(values, counts)
         if (breaks := counts & ~positive(values)).any():
@@ -60,17 +60,17 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
 
 
 @with_rank_promotion
-def series_logpdf(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
+def _of_series(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
     """For one of `company` series. The other arguments are vectors, with an entry for each period or one for all."""
-    in_use = _in_use(averages)
+    counts = in_use(averages)
     if max(mu.size, sigma.size, horizon.size) > 1:
         # The parameters of padding may hold anything.
-        mu, sigma, horizon = (where(in_use, a, 1) for a in (mu, sigma, horizon))
+        mu, sigma, horizon = (where(counts, a, 1) for a in (mu, sigma, horizon))
     t = sigma**2 * horizon / 4
     m = (mu - sigma**2 / 2) * horizon / 2
     is_sound = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
-    valid = is_sound.all() & (in_use.sum() > 1)
-    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m), has_gaps, company)
+    valid = is_sound.all() & (counts.sum() > 1)
+    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_gaps), has_gaps, company)
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
     has_term = in_calendar_order(jnp.ones_like(terms), averages)
     return nan_unless(valid, in_calendar_order(terms, averages) - has_term * log_averages[1:])
@@ -82,7 +82,7 @@ def _logpdf(has_gaps: bool, *arguments: Any) -> Array:
 
     def panel(*arrays: Array) -> Array:
         company = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        return jnp.vectorize(functools.partial(series_logpdf, has_gaps, company), signature="(n),(a),(b),(c)->(k)")(
+        return jnp.vectorize(functools.partial(_of_series, has_gaps, company), signature="(n),(a),(b),(c)->(k)")(
             *arrays
         )
 
@@ -123,6 +123,6 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
     dates.check_consecutive(averages, arguments["averages"], arguments["horizon"])
     broadcast_shape(arguments)
     check_series(arguments["averages"], arguments["horizon"], least=2)
-    counts = _in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
+    counts = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
     advice.on_volatility(arguments, "sigma", counts)
     return _staged_logpdf(may_have_gaps(arguments["averages"]), *arguments.values())

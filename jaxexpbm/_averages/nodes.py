@@ -123,8 +123,21 @@ def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
     return (smooth_u + smooth_z) / 2, for_u, for_z
 
 
-def place(periods: Periods) -> tuple[Array, Nodes, Nodes]:
-    """Whether the fine resolution is needed; and the nodes for each period's u, and for the z of the period before."""
+class Placement(NamedTuple):
+    is_fine: Array  # whether the fine resolution is needed
+    for_u: Nodes
+    for_z: Nodes  # of the period before
+    model: _Normal
+
+    def log_normal(self, u: Array) -> Array:
+        """The model's density of u, up to a factor."""
+        return (
+            -((u - self.model.u[:, None]) ** 2) / (2 * self.model.var_u[:, None])
+            - jnp.log(self.model.var_u)[:, None] / 2
+        )
+
+
+def place(periods: Periods) -> Placement:
     periods = lax.stop_gradient(periods)
     b = periods.m + jnp.zeros_like(periods.change)
     unknown = _Mass(b, b, 0 * b)
@@ -134,7 +147,7 @@ def place(periods: Periods) -> tuple[Array, Nodes, Nodes]:
         b, of_u, of_z = _smooth(periods, state[0])
         return b, of_u.as_wide_as(state[1]), of_z.as_wide_as(state[2])
 
-    _, of_u, of_z = roots.iterate(improve, (b, unknown, unknown), _LINEARISATIONS)
+    b, of_u, of_z = roots.iterate(improve, (b, unknown, unknown), _LINEARISATIONS)
     is_far = (abs(periods.change) > _NEARLY_NORMAL_CHANGE) | (of_z.shift > _LARGEST_SHIFT * of_z.deviation)
     is_fine = in_any_member(((periods.t > _NEARLY_NORMAL_T) | (is_far & periods.is_linked)).any())
-    return is_fine, of_u.nodes(is_fine), of_z.nodes(is_fine)
+    return Placement(is_fine, of_u.nodes(is_fine), of_z.nodes(is_fine), _Normal.about(b, periods.t, periods.m))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxexpbm._engine.forms import pick, where
 from jaxexpbm._numerics.special import log_ratio
@@ -24,7 +24,7 @@ class Periods(NamedTuple):
     is_linked: Array  # False for the first period, and for padding
 
     @classmethod
-    def of(cls, averages: Array, t: Array, m: Array) -> "Periods":
+    def of(cls, averages: Array, t: Array, m: Array, may_have_gaps: bool) -> "Periods":
         """NaN marks a missing average."""
         n = len(averages)
         is_known = ~jnp.isnan(averages)
@@ -35,13 +35,24 @@ class Periods(NamedTuple):
         is_linked = (place > 0) & (place < count)
 
         def over_gaps(values: Array) -> Array:
+            if not may_have_gaps:
+                return jnp.zeros_like(averages)
             sums = jax.ops.segment_sum(where(is_known, 0, values), jnp.cumsum(is_known), n)
             return where(is_linked, sums, 0)
 
         known = where(is_known, averages, 1)[order]
         own_t, own_m = (a if a.size == 1 else pick(a, order) for a in (t, m))
-        change = where(is_linked, log_ratio(known, jnp.roll(known, 1)), lax.stop_gradient(2 * own_m))
+        change = where(is_linked, log_ratio(known, jnp.roll(known, 1)), 0)
         return cls(own_t, own_m, change, over_gaps(2 * m), over_gaps(4 * t), is_linked)
+
+    def scaled(self, variance_rate: Array, growth_rate: Array) -> "Periods":
+        """From those of a price whose logarithm has both rates 1."""
+        return self._replace(
+            t=variance_rate * self.t,
+            m=growth_rate * self.m,
+            gap_mean=growth_rate * self.gap_mean,
+            gap=variance_rate * self.gap,
+        )
 
 
 def in_calendar_order(terms: Array, averages: Array) -> Array:

@@ -14,15 +14,20 @@ from jaxexpbm._engine.sharding import vary_like
 T = TypeVar("T")
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
-_MEMORY = 24  # steps, after which a forgetful recurrence no longer depends on its start
+_MEMORY = 21  # steps, after which a forgetful recurrence must no longer depend on its start
 _CPU_WORK = 1 << 15  # the numbers in a work array of one stretch: what stays in cache
 _ACCELERATOR_STEPS = 512
-_BLOCK = 8
+_BLOCK = 7
 
 
 def short_scan(step: Step, start: Any, xs: Any) -> Any:
     """The outputs of `lax.scan`, for use inside a primitive. An accelerator gets the steps written out, and fuses them."""
     return lax.scan(step, start, xs, unroll=1 if programs.is_for_cpu() else True)[1]
+
+
+def only_if(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`Form.only_if`, for use inside a primitive."""
+    return Form(1, 1, may_branch=programs.is_for_cpu()).only_if(needed, compute, otherwise)
 
 
 class Form(NamedTuple):

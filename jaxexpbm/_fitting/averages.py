@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._averages import dates
-from jaxexpbm._averages.likelihood import check_series, may_have_gaps, series_logpdf
-from jaxexpbm._averages.periods import Periods, in_calendar_order
+from jaxexpbm._averages.filter import parts_of_total
+from jaxexpbm._averages.likelihood import check_series, in_use, may_have_gaps
+from jaxexpbm._averages.periods import Periods
 from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
@@ -19,17 +20,19 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._integral.domain import supported
+from jaxexpbm._numerics.scans import before
+from jaxexpbm._numerics.special import nan_unless, positive
 
 # Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles. Padding is skipped.
 _PADDED_TO = 1024
 _LEAST = 3  # averages, for two changes and two parameters
 
 
-def _start(averages: Array, horizon: Array) -> tuple[Array, Array, Array]:
+def _start(periods: Periods) -> tuple[Array, Array, Array]:
     """The growth rate of log S, the variance rate and the typical period, from the moments of the changes."""
-    periods = Periods.of(averages, horizon / 4, jnp.zeros_like(horizon))
     lengths = 4 * (periods.t + jnp.roll(periods.t, 1))
-    links = Sample(periods.is_linked.astype(averages.dtype))
+    links = Sample(periods.is_linked.astype(periods.t.dtype))
     elapsed = periods.gap + lengths / 2
     growth = links.total(periods.change) / links.total(elapsed)
     # Averaging leaves a third of each period's variance.
@@ -39,16 +42,24 @@ def _start(averages: Array, horizon: Array) -> tuple[Array, Array, Array]:
 
 def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
-    has_term = in_calendar_order(jnp.ones_like(averages[1:]), averages)
+    # The filter needs a period of padding at the end.
+    averages = jnp.pad(averages, (0, 1), constant_values=jnp.nan)
+    counts = in_use(averages)
+    horizon = horizon if horizon.size == 1 else where(counts, jnp.pad(horizon, (0, 1)), 1)
+    is_valid = ((positive(averages) | jnp.isnan(averages)) & positive(horizon)).all()
+    unit = Periods.of(averages, horizon / 4, horizon / 2, has_gaps)
+    count = unit.is_linked.sum().astype(averages.dtype)
 
     def log_density(mu: Array, sigma: Array) -> Array:
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
-        return series_logpdf(has_gaps, 1, averages, mu[None], sigma[None], horizon) + has_term * log_averages
+        periods = unit.scaled(sigma**2, mu - sigma**2 / 2)
+        periods = periods._replace(t=nan_unless(supported(periods.t, periods.m).all(), periods.t))
+        return parts_of_total(periods, has_gaps).sum(keepdims=True) / count
 
-    log_averages = jnp.log(where(has_term > 0, averages[1:], 1))
-    decode = gbm_coordinates(*_start(*lax.stop_gradient((averages, horizon))))
-    result = maximise(log_density, decode, 2, Sample(has_term), has_term.sum() >= _LEAST - 1)
-    return result._replace(loglik=result.loglik - log_averages.sum())
+    decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
+    result = maximise(log_density, decode, 2, Sample(count[None]), is_valid & (count >= _LEAST - 1))
+    is_later = ~jnp.isnan(averages) & before(counts)
+    return result._replace(loglik=result.loglik - jnp.log(where(is_later, averages, 1)).sum())
 
 
 _staged_fit = Staged(_fit, static=1)

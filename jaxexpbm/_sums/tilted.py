@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.recurrences import only_if
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line, log_exprel
@@ -143,7 +144,7 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False, 
         masses = _above_noise(coefficients, is_check)
         if deep:
             direct = functools.partial(_directly, points, weighted, where(is_direct, d, 1), law.nodes)
-            masses = where(is_direct, lax.cond(is_direct.any(), direct, lambda: masses), masses)
+            masses = where(is_direct, only_if(is_direct.any(), direct, lambda: masses), masses)
         return (Tilted(law, h, later.log_scale + gain), masses), None
 
     # The last step has q = 0, so any law serves as the start.

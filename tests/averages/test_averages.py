@@ -204,3 +204,29 @@ def test_reverse_mode_over_a_batch_of_forward_slopes():
 
     total = jax.value_and_grad(lambda steps: jax.vmap(slope)(sets, steps).sum())
     assert "cond" in str(jax.make_jaxpr(total)(np.ones(2)))
+
+
+def test_a_long_series_with_gaps_and_a_crash_is_fitted_at_its_maximum():
+    averages = simulate(np.random.default_rng(3), 1, 150, 0.05, 0.4, 1 / 12)[0]
+    averages[100:] *= 0.3
+    averages[[0, 31, 32, 64, 149]] = np.nan
+    result = eb.fit_averages(averages, 1 / 12)
+    assert result.converged
+    terms = eb.averages_logpdf(averages, result.params["mu"], result.params["sigma"], 1 / 12)
+    assert_allclose(result.loglik, terms.sum(), rtol=0, atol=1e-9)
+    want = dense_filter(averages, float(result.params["mu"]), float(result.params["sigma"]), 1 / 12, reach=20.0)
+    assert_allclose(terms, want, rtol=0, atol=1e-9)
+
+
+def test_series_of_other_lengths_do_not_compile_again(caplog):
+    averages = simulate(np.random.default_rng(0), 1, 1000, 0.05, 0.3, 1 / 12, steps=16)[0]
+    eb.fit_averages(averages[:100], 1 / 12)
+    with jax.log_compiles(), caplog.at_level("WARNING"):
+        assert all(eb.fit_averages(averages[:n], 1 / 12).converged for n in (257, 1000))
+    assert "Compiling" not in caplog.text
+
+
+def test_memory_of_many_series():
+    gradient = jax.value_and_grad(lambda *args: eb.averages_logpdf(*args).sum(), (1, 2))
+    program = jax.jit(gradient).lower(jax.ShapeDtypeStruct((100, 500), float), 0.05, 0.3, 0.1).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1e9

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
-from jaxexpbm._engine import routes
+from jaxexpbm._engine import kernel, programs, recurrences, routes, rows
 from jaxexpbm._engine.batches import chunk_for, fill_gaps, gap
 from jaxexpbm._integral import kernels
-from tests.helpers import call
+from tests.helpers import call, gradient, near_body
 
 
 @pytest.mark.parametrize(("n", "chunk"), [(1, 16), (50, 16), (20_000, 4), (100_003, 16), (100_003, 100)])
@@ -43,3 +45,60 @@ def test_the_sizes_of_an_accelerator_give_the_same_values():
     got = run(u, t, 0 * t, np.array(-np.inf))
     x = (t * np.exp(u))[::99]
     assert_allclose(got[::99], call(eb.logpdf, x, t[::99]) + np.log(x), atol=1e-12)
+
+
+@pytest.mark.parametrize(("function", "n"), [(eb.logpdf, 140_000), (eb.ppf, 9000), (gradient(eb.cdf), 9000)])
+def test_points_sorted_into_tiles_keep_their_values(function, n):
+    rng = np.random.default_rng(0)
+    t = np.exp(rng.uniform(-8, 0.5, n))
+    nu = rng.uniform(-8, 8, n) / t
+    x = rng.uniform(size=n) if function is eb.ppf else near_body(rng, t, nu, spread=1.0)
+    t[::1000], nu[::1000] = 20.0, 0.1
+    x[::777] = np.nan
+    some = np.r_[:200, :n:1000, :n:777, n - 100 : n]
+    got = jax.tree.map(lambda a: np.asarray(a)[some], function(x, t, nu))
+    assert_allclose(got, call(function, x[some], t[some], nu[some]), rtol=1e-9, atol=1e-12)
+
+
+def not_on_cpu(evaluate, *args, **params):
+    with programs._for_cpu(False):
+        return evaluate(*args, **params | {"on_cpu": False})
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """Lowers the primitives for a CPU in the forms that an accelerator gets."""
+    for primitive, module in ((kernel._kernel_p, kernel), (rows._rows_p, rows)):
+        programs.define(primitive, functools.partial(not_on_cpu, module._evaluate))
+    monkeypatch.setattr(
+        recurrences, "form_for", lambda n, company, _, form_for=recurrences.form_for: form_for(n, company, False)
+    )
+    jax.clear_caches()
+    yield
+    for primitive, module in ((kernel._kernel_p, kernel), (rows._rows_p, rows)):
+        programs.define(primitive, module._evaluate)
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("default_promotion")
+def test_the_forms_of_an_accelerator_give_the_same_values(request):
+    rng = np.random.default_rng(0)
+    averages = np.exp(0.05 * rng.standard_normal(600).cumsum())
+    averages[[40, 41, 300, 511]] = np.nan
+    sigma = rng.uniform(0.3, 0.4, 600)
+    x, vols = rng.uniform(0.2, 5, 50), rng.uniform(0.1, 0.5, 50)
+
+    def results():
+        terms, pullback = jax.vjp(lambda sigma: eb.averages_logpdf(averages, 0.0, sigma, 1 / 12), sigma)
+        return (
+            terms,
+            pullback(terms)[0],
+            eb.series.pdf(x, 1.0),
+            eb.asian.discrete.price(1.0, 1.0, np.arange(1, 5) / 4, vols),
+        )
+
+    want = jax.jit(programs.quick_only(results))()
+    request.getfixturevalue("as_on_an_accelerator")
+    for got, expected in zip(jax.jit(programs.quick_only(results))(), want, strict=True):
+        assert np.isfinite(expected).all()
+        assert_allclose(got, expected, rtol=1e-9, atol=1e-10)

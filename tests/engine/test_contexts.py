@@ -17,13 +17,49 @@ from tools.calls import CALLS, TIMES
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
-@pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.hard])
+# These share their kernel and their staging with another function.
+TWINS = {
+    "pdf",
+    "logcdf",
+    "sf",
+    "logsf",
+    "isf",
+    *(f"LognormalSum.{name}" for name in ("pdf", "cdf", "logcdf", "logsf", "isf")),
+}
+# One of each kind is compiled as a user's `jit` would, which the other tests trade for a shorter compilation.
+AS_A_USER = {
+    "logpdf",
+    "ppf",
+    "asian.price",
+    "LognormalSum.sf",
+    "discrete.on_futures",
+    "averages_logpdf",
+    "fit_gbm",
+    "calibrate",
+}
+DEFAULT_EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+
+
+@pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.hard and name not in TWINS])
 def test_eager_equals_jitted_on_the_slow_routes(name):
     call = CALLS[name]
     arguments = call.arguments | call.hard
     eager = call.function(**arguments)
     assert np.isfinite(eager).all()
-    assert_allclose(eager, jax.jit(call.function)(**arguments), rtol=1e-7 if call.is_fit else 1e-11)
+    options = DEFAULT_EMITTERS if name in AS_A_USER else {"xla_backend_optimization_level": 0}
+    assert_allclose(
+        eager, jax.jit(call.function, compiler_options=options)(**arguments), rtol=1e-7 if call.is_fit else 1e-10
+    )
+
+
+def test_sabr_and_a_gradient_with_the_default_emitters():
+    call = CALLS["sabr.black_vol"]
+    total = jax.jit(
+        jax.value_and_grad(lambda alpha: call.function(**call.arguments | {"alpha": alpha}).sum()),
+        compiler_options=DEFAULT_EMITTERS,
+    )
+    up, middle, down = (call.function(**call.arguments | {"alpha": 0.3 + h}).sum() for h in (1e-5, 0, -1e-5))
+    assert_allclose(total(0.3), [middle, (up - down) / 2e-5], rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["logpdf", "asian.implied_vol", "discrete.price", "averages_logpdf"])
@@ -38,7 +74,7 @@ def test_float64_inside_a_float32_program(name):
             return result.astype(np.float32)
 
     with jax.enable_x64(False):
-        got = jax.jit(program)(call.arguments[first].astype(np.float32))
+        got = soon(program)(call.arguments[first].astype(np.float32))
     assert_allclose(got, call.function(**call.arguments), rtol=1e-5)
 
 

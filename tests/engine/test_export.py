@@ -29,6 +29,8 @@ KERNELS = {
     "asian.price": lambda x, t: eb.asian.price(x, 1.0, t, 0.2),
     "asian.implied_vol": lambda x, t: eb.asian.implied_vol(x, 1.0, 1.0, t),
     "asian.discrete.price": lambda x, t: eb.asian.discrete.price(1.0, 1.0, jnp.ones(3), x * t),
+    "asian.discrete.on_futures": lambda x, t: eb.asian.discrete.on_futures(1.0, 1.0, jnp.ones(3), x[:, None] * t),
+    "sabr.black_vol": lambda x, t: eb.sabr.black_vol(1.0, x, t, 0.2, t, 0.0, 0.5),
     "averages_logpdf": lambda x, t: eb.averages_logpdf(x, 0.0, t, 1.0),
 }
 
@@ -56,8 +58,8 @@ def test_shared_route_and_fit_lower():
 def test_chunks_follow_the_platform_of_the_export():
     x = jax.ShapeDtypeStruct((10**6,), jnp.float64)
     texts = {p: jax.export.export(jax.jit(eb.logpdf), platforms=[p])(x, x).mlir_module() for p in ("cpu", "cuda")}
-    assert "tensor<256x14x63xf64>" in texts["cpu"]
-    assert "tensor<256x" not in texts["cuda"]
+    assert "tensor<16x14x63xf64>" in texts["cpu"]
+    assert "tensor<16x14x63xf64>" not in texts["cuda"]
     assert "tensor<32768x14x63xf64>" in texts["cuda"]
 
 

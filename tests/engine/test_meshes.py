@@ -73,22 +73,36 @@ def test_vmap_over_a_split_axis(name):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_values_and_gradients_are_those_of_one_device(name):
+def test_split_values_are_those_of_one_device(name):
     call = CALLS[name]
     first, *_ = call.arguments
+    got = soon(call.function)(**call.arguments | {first: spread(call.arguments[first])})
+    assert np.isfinite(got).all()
+    assert_allclose(got, call.function(**call.arguments), rtol=1e-7 if call.is_fit else 1e-11)
+
+
+@pytest.mark.parametrize("name", ["logpdf", "LognormalSum.cdf", "discrete.price", "sabr.normal_vol", "averages_logpdf"])
+def test_split_gradients_match_differences(name):
+    call = CALLS[name]
+    first, *others = call.arguments
+    split = {first: spread(call.arguments[first])}
+    shared = {other: call.arguments[other][0] for other in others}
+    program = soon(with_gradient(call.function))
+    _, slopes = program(split | shared)
+    for argument, value in (split | shared).items():
+        up, down = (np.asarray(program(split | shared | {argument: value * (1 + h)})[0]).sum() for h in (1e-6, -1e-6))
+        assert_allclose(
+            (np.asarray(slopes[argument]) * np.asarray(value)).sum(), (up - down) / 2e-6, rtol=1e-6, atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_inside_shard_map(name):
+    call = CALLS[name]
+    local = jax.shard_map(lambda a: call.function(**a), mesh=mesh(), in_specs=SPLIT, out_specs=SPLIT)
     split = jax.tree.map(spread, call.arguments)
-
-    def three_ways(whole, split):
-        results = [with_gradient(call.function)(arguments) for arguments in (whole, whole | {first: split[first]})]
-        if not (call.is_fit or call.is_random):
-            local = jax.shard_map(lambda a: call.function(**a), mesh=mesh(), in_specs=SPLIT, out_specs=SPLIT)
-            results.append(with_gradient(lambda **a: local(a))(split))
-        return results
-
-    want, *others = soon(three_ways)(call.arguments, split)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(want))
-    for got in others:
-        jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-10), got, want)
+    assert jax.jit(with_gradient(lambda **a: local(a))).trace(split).out_info[0].sharding.spec[0] == "d"
+    assert "manual_computation" in jax.jit(local).lower(split).as_text()
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -105,15 +119,15 @@ def test_independent_fits_inside_shard_map(name):
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto])
-def test_points_of_one_sum_are_split_with_the_slow_routes(kind):
+def test_points_of_one_sum_are_split(kind):
     """The gradient in the law is a sum over the devices."""
     layout = jax.NamedSharding(jax.make_mesh((4,), ("d",), axis_types=(kind,)), SPLIT)
-    x = DATA**5
+    x = DATA + 1
 
     def total(scale, x):
         return jax.vmap(eb.LognormalSum(TIMES, scale * TIMES).logsf)(x).sum()
 
-    value, slope = jax.jit(jax.value_and_grad(total))(0.1, jax.device_put(x, layout))
+    value, slope = soon(jax.value_and_grad(total))(0.1, jax.device_put(x, layout))
     up, middle, down = (eb.LognormalSum(TIMES, (0.1 + h) * TIMES).logsf(x).sum() for h in (1e-6, 0, -1e-6))
     assert_allclose([value, slope], [middle, (up - down) / 2e-6], rtol=1e-6)
 

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
-from jaxexpbm import asian, bridge, series
+from jaxexpbm import asian, bridge, sabr, series
 from jaxexpbm.asian import discrete
 from tests.helpers import public_functions, soon
 
@@ -69,6 +69,13 @@ CASES = {
     "discrete.implied_vol": lambda a, x: discrete.implied_vol(0.1 * a, a, x, TIMES),
     "discrete.average_strike": lambda a, x: discrete.average_strike(a, TIMES, a * x, a - 0.7),
     "discrete.on_curve": lambda a, x: discrete.on_curve(a + TIMES / 9, x, TIMES, a * x),
+    "discrete.on_futures": lambda a, x: discrete.on_futures(
+        a + TIMES / 9, x, TIMES, a * x / 2 - TIMES / 50, expiries=TIMES, decay=a / 9
+    ),
+    "sabr.price": lambda a, x: sabr.price(a, 0.7, x, a / 2, 1, a - 1, a * x),
+    "sabr.normal_vol": lambda a, x: sabr.normal_vol(a, 0.7, x, a / 2, 0, a - 1, a * x),
+    "sabr.black_vol": lambda a, x: sabr.black_vol(a, 0.7, x, a / 5, 0, a - 1, a * x),
+    "sabr.fit": lambda a, x: sabr.fit(a + 0.3, DATA, x, 0, normal_vols=0.3 + (DATA - 1) ** 2 / 9).params["volvol"],
     "averages_logpdf": lambda a, x: eb.averages_logpdf(DATA**0.3, a, a * x, 0.1).sum(),
     "fit_averages": lambda a, x: eb.fit_averages(DATA**0.2, a * x).params["sigma"],
 }

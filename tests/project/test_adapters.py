@@ -78,3 +78,19 @@ def test_scipy_entropy_and_mode_of_narrow_and_wide_laws():
     wide = jaxexpbm.scipy.ExpFunctional(t=100.0, nu=[1.0, 2.0, 0.0])
     assert_allclose(wide.mode()[0], 2.5, rtol=0.2)
     assert (wide.logpdf(wide.mode()) > wide.logpdf(wide.mode() * np.array([[0.99], [1.01]]))).all()
+
+
+@pytest.mark.usefixtures("default_promotion")
+def test_numpyro_sum():
+    times, sigma = np.array([0.0, 0.5, 1.0]), np.array([0.2, 0.3])
+    law, plain = (module.LognormalSum.from_gbm(3.0, 0.05, sigma, times) for module in (jaxexpbm.numpyro, eb))
+    assert (law.batch_shape, law.event_shape, law.has_rsample) == ((2,), (), True)
+    x = law.sample(jax.random.key(0), (5,))
+    assert law.support(x).all()
+    assert not law.support(1.0).any()
+    assert_allclose(law.log_prob(x), plain.logpdf(x))
+    assert_allclose(law.icdf(law.cdf(x)), x, rtol=1e-9)
+    assert_allclose([jax.jit(lambda law: law)(law).mean, law.variance], [plain.mean(), plain.var()])
+    assert law.expand((5, 2)).to_event(1).log_prob(x).shape == (5,)
+    with pytest.raises(ValueError, match="invalid means"), pytest.warns(UserWarning, match="means"):
+        jaxexpbm.numpyro.LognormalSum([-1.0, 1], [0.1, 0.2], validate_args=True)

@@ -32,8 +32,11 @@ def test_censored_fit():
     assert abs(sigma - censored_fit.SIGMA) < 0.05
 
 
-def test_sabr():
-    assert abs(sabr.main(paths=8000, steps=200)).max() < 3
+def test_sabr(tmp_path):
+    result, score = sabr.main(paths=8000, plot=tmp_path / "sabr.png")
+    assert result.converged.all()
+    assert abs(result.residuals).max() < 4 * sabr.NOISE
+    assert abs(score) < 3
 
 
 def test_dothan_curve():
@@ -64,9 +67,20 @@ def test_monthly_strip(tmp_path):
 
 
 def test_pension_provision():
-    exact, guess = pension_provision.main()
+    exact, guess = pension_provision.provisions()
     assert (exact > guess).all()
     assert exact[0] == pytest.approx(guess[0], rel=0.02)
+
+
+def test_chance_of_ruin():
+    exact, guess = pension_provision.chances_of_ruin()
+    rng = np.random.default_rng(0)
+    times = np.arange(pension_provision.YEARS) + 0.5
+    lengths = np.diff(times, prepend=0)
+    growth = (0.05 - 0.2**2 / 2) * lengths + 0.2 * np.sqrt(lengths) * rng.standard_normal((40_000, len(times)))
+    is_alive = rng.uniform(size=(40_000, 1)) < pension_provision.survival(times)
+    assert exact[-1] == pytest.approx(np.mean((0.05 * np.exp(-growth.cumsum(1)) * is_alive).sum(1) > 1), abs=0.007)
+    assert guess[-1] == pytest.approx(exact[-1], abs=0.08)
 
 
 def test_many_devices():
