@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+PYTEST = $(RUN) -m pytest -n 2 --dist loadfile
+BENCHMARKS = law jobs first_call notebook asian discrete futures sabr averages bridge regressions
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-slow lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-examples
 	$(RUN) examples/fit_oil_volatility.py
 
 test: $(VENV)/.extra-test
-	$(RUN) -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.extra-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.extra-lint
 	$(RUN) -m ruff check .
@@ -21,7 +26,12 @@ docs: $(VENV)/.extra-docs
 	$(RUN) -m mkdocs build --strict
 
 benchmark: $(VENV)/.extra-benchmarks
-	for name in law jobs first_call notebook asian discrete averages bridge; do JAX_ENABLE_X64=1 $(RUN) -m benchmarks.$$name || exit; done
+	for name in $(BENCHMARKS); do JAX_ENABLE_X64=1 $(RUN) -m benchmarks.$$name || exit; done
+
+# An environment of its own, since JAX's CUDA plugin complains wherever it finds no GPU.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.extra-gpu-check
+	$(VENV)-gpu/bin/python -m tools.gpu_check $(ONLY)
 
 $(VENV)/.extra-%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --editable ".[$*]"

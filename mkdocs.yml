@@ -8,6 +8,7 @@ nav:
   - Fitting and calibration: fitting.md
   - Asian options: asian.md
   - Sums over one path: sums.md
+  - SABR: sabr.md
   - NumPyro, SciPy and many devices: ecosystem.md
   - Method: method.md
   - The series of Tolmatz: series.md

@@ -3,6 +3,8 @@
 The error is the largest over the first few options of the book, against `tools/sum_oracle.py`.
 """
 
+import functools
+
 import jax
 import numpy as np
 import QuantLib as ql
@@ -76,6 +78,24 @@ def ratios(n: int) -> None:
     row(f"{n}", f"{one * 1e6:,.0f}", f"{hundred / one:.1f}", f"{gradient / price:.1f}")
 
 
+def cliffs() -> None:
+    """Books of 64 strikes with a law each, against as many equal steps at a total variance of 0.09."""
+    strike = RNG.uniform(80, 120, 64)
+
+    def compare(name: str, times: np.ndarray, vols: list[float]) -> None:
+        prices = jax.jit(discrete.price)
+        cases = [(np.arange(1, len(times) + 1) / len(times), 0.3), *((times, vol) for vol in vols)]
+        tasks = [functools.partial(prices, SPOT, strike, t, np.full(64, vol)) for t, vol in cases]
+        unit, *others = medians(*tasks, repeats=7)
+        row(name, ", ".join(f"{time / unit:.1f}" for time in others))
+
+    heading("Book", "Against a small variance")
+    for n in (12, 52, 480):
+        compare(f"{n} fixings, total variance 2, 8 and 16", np.arange(1, n + 1) / n, np.sqrt([2, 8, 16]).tolist())
+    compare("A fixing in an hour, then five yearly ones, at 60%", np.r_[1 / 8760, 1:6], [0.6])
+    compare("Five daily fixings, then five yearly ones, at 60%", np.r_[np.arange(1, 6) / 365, 1:6], [0.6])
+
+
 def main() -> None:
     heading("Fixings", "Pricer", "µs an option", "Ratio to ours", "Error")
     for n in (12, 52, 252):
@@ -83,6 +103,7 @@ def main() -> None:
     heading("Fixings", "One option alone, µs", "100 strikes, against one", "The book's gradient, against its price")
     for n in (12, 52, 252):
         ratios(n)
+    cliffs()
     many, scalar = (jax.ShapeDtypeStruct(shape, float) for shape in ((10**4, 252), (10**4,)))
     program = jax.jit(jax.value_and_grad(total, range(7))).lower(scalar, scalar, many, scalar, scalar, scalar, many)
     memory = program.compile().memory_analysis()

@@ -87,7 +87,7 @@ class LognormalSum(_Adapter):
         (2,)
     """
 
-    arg_constraints = dict.fromkeys(("means", "variances"), constraints.independent(constraints.nonnegative, 1))  # noqa: RUF012
+    arg_constraints = dict.fromkeys(("means", "variances"), constraints.independent(constraints.nonnegative, 1))
     reparametrized_params = ["means", "variances"]  # noqa: RUF012
 
     def __init__(self, means: ArrayLike, variances: ArrayLike, *, validate_args: bool | None = None) -> None:

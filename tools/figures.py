@@ -114,29 +114,36 @@ def slope_in_t_near_the_limit() -> None:
 
 
 def sums() -> None:
-    rows = [json.loads(line) for line in (ROOT / "tests" / "reference" / "sums.jsonl").read_text().splitlines()]
-    longest = max(len(row["means"]) for row in rows)
-    means, variances = (
-        np.array([np.pad(r[k], (0, longest - len(r[k]))) for r in rows]) for k in ("means", "variances")
-    )
-    x, logpdf, logcdf, logsf, log_call = (
-        np.array([row[name] for row in rows]) for name in ("x", "logpdf", "logcdf", "logsf", "log_call")
-    )
-    law = eb.LognormalSum(means[:, None], variances[:, None])
-    single = jax.tree.map(np.float32, law)
-    size = np.maximum(x, law.mean())
+    def read(name: str) -> list[dict]:
+        return [json.loads(line) for line in (ROOT / "tests" / "reference" / f"{name}.jsonl").read_text().splitlines()]
+
+    body = [row | {"log_option": np.minimum(row["log_call"], row["log_put"])} for row in read("sums")]
+    rows = body + read("sum_tails")
+
+    def padded(name: str, mode: str) -> np.ndarray:
+        longest = max(len(row[name]) for row in rows)
+        return np.array([np.pad(row[name], (0, longest - len(row[name])), mode) for row in rows])
+
+    x, logpdf, logcdf, logsf, log_option = (padded(k, "edge") for k in ("x", "logpdf", "logcdf", "logsf", "log_option"))
     tail = np.exp(np.minimum(logcdf, logsf))
-    errors = {
-        "cdf": law.cdf(x) - np.exp(logcdf),
-        "stop_loss, over the larger of mean and x": (law.stop_loss(x) - np.exp(log_call)) / size,
-        "the same in float32": (np.asarray(single.stop_loss(np.float32(x))) - np.exp(log_call)) / size,
-        "ppf, relative": law.ppf(np.exp(logcdf)) / x - 1,
-        "logsf": law.logsf(x) - logsf,
-        "logpdf": law.logpdf(x) - logpdf,
-    }
-    for name, error in errors.items():
-        worst = (f"{np.nanmax(abs(np.asarray(error))[tail > least]):.0e}" for least in (1e-3, 1e-6, 0))
-        print(f"sums, {name}, for tails above 1e-3, 1e-6 and 0:", *worst, f"({np.isnan(error).sum()} NaN)")
+    for dtype, depths in ((np.float64, (1e-3, 1e-7, 1e-50)), (np.float32, (1e-3, 1e-7, 1e-20))):
+        means, variances = (padded(k, "constant")[:, None].astype(dtype) for k in ("means", "variances"))
+        law, at = eb.LognormalSum(means, variances), x.astype(dtype)
+        prices = eb.asian.discrete.on_curve(
+            means, at, variances, 1.0, weights=np.sign(means), is_call=at > means.sum(-1)
+        )
+        errors = {
+            "logpdf": np.asarray(law.logpdf(at)) - logpdf,
+            "logsf": np.asarray(law.logsf(at)) - logsf,
+            "logcdf": np.asarray(law.logcdf(at)) - logcdf,
+            "log price": np.log(prices) - log_option,
+            "quantile": np.where(logcdf < logsf, law.ppf(tail.astype(dtype)), law.isf(tail.astype(dtype))) / x - 1,
+        }
+        for name, error in errors.items():
+            print(
+                f"sums, {dtype.__name__}, {name}, for tails above {depths}:",
+                *(f"{abs(error[tail > d]).max():.0e}" for d in depths),
+            )
 
 
 if __name__ == "__main__":

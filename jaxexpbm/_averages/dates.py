@@ -193,8 +193,8 @@ def check_consecutive(given: Any, averages: Any, horizon: Any) -> None:
     is_panel = averages.ndim > 1
     if is_panel and dates_of(given.index) is not None and dates_of(given.columns) is None:
         raise ValueError(
-            "averages has its dates down the rows, but its last axis must run over the periods. Pass averages.T, or one "
-            "column."
+            "averages has its dates down the rows, but its last axis must run over the periods. "
+            "Pass averages.T, or one column."
         )
     index = given.columns if is_panel else given.index
     is_known = ~np.isnan(np.atleast_2d(averages)).all(0)

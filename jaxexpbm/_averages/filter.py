@@ -92,7 +92,7 @@ def _filter(
         def respond(response: Array, change: Array) -> tuple[Array, Array]:
             return jax.jvp(probed, (lax.stop_gradient(weights), no_probe), (response, no_probe + change))[1]
 
-        responses, of_term = jax.vmap(respond)(responses, changes)
+        responses, of_term = jax.vmap(respond)(responses, jnp.asarray(changes))
         weights, term = _advance(form, may_have_gaps, *link, weights, no_probe)
         return (weights, responses), nan_unless((abs(of_term) <= bounds).all(), term)
 

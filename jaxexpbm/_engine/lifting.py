@@ -51,7 +51,7 @@ class Lifted:
 
 
 def lift(function: Callable[[Array], list[Array]], example: Array) -> tuple[Lifted, tuple[list, list]]:
-    """The formula and the numbers. The derivative is traced too, as `stop_gradient` and custom rules show only there."""
+    """The formula and the numbers. The derivative is traced too, since only that shows a `stop_gradient`."""
     # JAX would answer for a function that it has seen from its cache, with the numbers of that time.
     value, numbers = _split(jax.make_jaxpr(lambda x: function(x))(example))
     with_tangent, more = _split(jax.make_jaxpr(lambda x, dx: jax.jvp(function, (x,), (dx,)))(example, example))

@@ -21,7 +21,7 @@ _BLOCK = 7
 
 
 def short_scan(step: Step, start: Any, xs: Any) -> Any:
-    """The outputs of `lax.scan`, for use inside a primitive. An accelerator gets the steps written out, and fuses them."""
+    """The outputs of `lax.scan`, for use inside a primitive. For an accelerator the steps are written out."""
     return lax.scan(step, start, xs, unroll=1 if programs.is_for_cpu() else True)[1]
 
 

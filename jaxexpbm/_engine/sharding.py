@@ -111,8 +111,9 @@ def on_each_shard(function: Callable[..., Any], rank: int, *args: Array, like: S
 
     if not _names(layout) & set(mesh.auto_axes):
         args = tuple(jax.reshard(a, NamedSharding(mesh, spec(a))) if mesh.explicit_axes else a for a in args)
-    specs = {"in_specs": tuple(map(spec, args)), "out_specs": list(map(spec, like)) or PartitionSpec(*layout)}
-    return jax.shard_map(summed if like else function, mesh=mesh, **specs, check_vma=False)(*args)
+    local: Callable[..., Any] = summed if like else function
+    out_specs = list(map(spec, like)) or PartitionSpec(*layout)
+    return jax.shard_map(local, mesh=mesh, in_specs=tuple(map(spec, args)), out_specs=out_specs, check_vma=False)(*args)
 
 
 def over_explicit_axes(function: Callable[..., Any], rank: int, *args: Array) -> Any:

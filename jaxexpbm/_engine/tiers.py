@@ -56,7 +56,7 @@ class Task(NamedTuple):
     """What to compute at a tier.
 
     Attributes:
-        function: Takes the group, the lanes that count, and the arguments. A result over the terms sums those lanes alone.
+        function: Takes the group, the lanes that count, and the arguments.
         is_pointwise: For each argument, whether it runs over the points.
         like: For each result, the position of an argument of its shape.
         chunk: The rows to a step.

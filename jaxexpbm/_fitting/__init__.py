@@ -1,1 +1,1 @@
-"""Maximum likelihood, and the optimiser loop."""
+"""Maximum likelihood, least squares, and the optimiser loop."""

@@ -24,7 +24,7 @@ from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.scans import before
 from jaxexpbm._numerics.special import nan_unless, positive
 
-# Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles. Padding is skipped.
+# Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles.
 _PADDED_TO = 1024
 _LEAST = 3  # averages, for two changes and two parameters
 

@@ -32,13 +32,13 @@ def _start(market: Smile, is_black: bool, vols: Array, sample: Sample) -> Array:
     distance = where(weights > 0, abs(k), jnp.inf)
     at_the_money = where(distance == distance.min(), vols, 0).max()
 
-    rho, tau = _RHO.astype(k.dtype), _TAU.astype(k.dtype)
+    rho, tau = jnp.asarray(_RHO, k.dtype), jnp.asarray(_TAU, k.dtype)
     root = jnp.sqrt(market.expiry)
     level = 1 + (2 - 3 * rho**2) * tau**2 / 24
     shape = level / distance_ratio(k * tau * level / (at_the_money * root), rho)[0]
     alpha = (weights * shape * vols).sum(1, keepdims=True) / (weights * shape**2).sum(1, keepdims=True)
     miss = (weights * (alpha * shape - vols) ** 2).sum(1, keepdims=True)
-    points = jnp.concatenate([jnp.log(alpha), np.arctanh(rho / LARGEST_RHO), jnp.log(tau / root)], axis=1)
+    points = jnp.concatenate([jnp.log(alpha), jnp.arctanh(rho / LARGEST_RHO), jnp.log(tau / root)], axis=1)
     return where(np.arange(len(rho))[:, None] == miss.argmin(), points, 0).sum(0)
 
 

@@ -44,8 +44,8 @@ def _judge(nodes: int, points: int, group: Array, y: Array, *links: Array) -> Ve
 
 
 def _tier(nodes: int, points: int) -> Tier:
-    functions = (functools.partial(f, nodes, points) for f in (_judge, _value))
-    return Tier(*functions, work=3 * nodes * points * math.isqrt(points), lanes=None)
+    work = 3 * nodes * points * math.isqrt(points)
+    return Tier(functools.partial(_judge, nodes, points), functools.partial(_value, nodes, points), work)
 
 
 _TIERS = tuple(_tier(*size) for size in _SIZES)

@@ -44,7 +44,7 @@ class Conditional(NamedTuple):
     in_hermite: Array
 
     def put(self, y: Array) -> Array:
-        """E (1 - exp(Y - y))+ for a law that does not depend on X, in a form whose terms are as small as it is narrow."""
+        """E (1 - exp(Y - y))+ for a law that does not depend on X, with terms as small as the law is narrow."""
         lo, width = self.lo[:, 0], self.width[:, 0]
         depth = y - lo
         z = -1j * _frequencies(self.coefficients.shape[-1], self.width)[..., 1:]
@@ -79,7 +79,7 @@ def _one_link_back(hermite: Array, at: Array, r: Array, damping: Array) -> Array
         return (polynomial, following, total + coefficient[:, None] * polynomial), None
 
     zero = jnp.zeros_like(at)
-    terms = np.arange(hermite.shape[1], dtype=r.dtype), hermite.swapaxes(0, 1)
+    terms = jnp.arange(hermite.shape[1], dtype=r.dtype), hermite.swapaxes(0, 1)
     return lax.scan(add, (zero, zero + damping, zero), terms, unroll=4)[0][2]
 
 
@@ -119,8 +119,7 @@ def law(links: Links, nodes: int, points: int) -> Conditional:
 
     # The last link has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(links.s[:, :1, None])
-    start = Conditional(
-        lax.complex(zero + 0 * x + (np.arange(points // 2) == 0), zero + 0 * x + 0 * grid[: points // 2]), *[zero] * 5
-    )
+    anything = zero + np.ones((nodes, points // 2), dtype)
+    start = Conditional(lax.complex(anything, anything), *[zero] * 5)
     by_link = tuple(a.T[..., None, None] for a in links[:7])
     return lax.scan(jax.checkpoint(step), vary_like(start, by_link), by_link, reverse=True)[0]

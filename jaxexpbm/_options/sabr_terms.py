@@ -18,8 +18,8 @@ from jaxexpbm._tables.layout import SABR_MAX_T
 PER_QUOTE = ("strikes", "vols", "weights")  # the arguments whose last axis runs over one smile
 
 _OTHER_BETA = (
-    "beta{entry} is {beta}, but only the normal model (0) and the lognormal (1) are exact. A shifted lognormal gives the "
-    "skews in between: pass beta=1 and a shift."
+    "beta{entry} is {beta}, but only the normal model (0) and the lognormal (1) are exact. "
+    "A shifted lognormal gives the skews in between: pass beta=1 and a shift."
 )
 
 

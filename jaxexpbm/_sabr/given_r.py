@@ -121,7 +121,7 @@ def _along_line(option: Option, at: Saddle, step: Array) -> Array:
     def matters(state: tuple[Array, ...]) -> Array:
         return 2 * at.steepness * state[2] ** 2 < depth
 
-    start = jnp.int32(0), jnp.zeros_like(step), *of_half(step / 2)
+    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(step), *of_half(step / 2)
     end = while_loop(lambda state: matters(state).any() & (state[0] < _MOST_NODES), add_nodes, start)
     return where(matters(end), jnp.nan, end[1] * c * at.radius * step / math.pi)
 

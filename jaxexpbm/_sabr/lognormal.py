@@ -61,10 +61,9 @@ def _window(option: Option, log_mixing: Callable[[Array], Array]) -> _Window:
         cell = window.width / (_PROBES - 1)
         lo = where(matters, xi, jnp.inf).min(0) - cell
         width = where(matters, xi, -jnp.inf).max(0) + cell - lo
-        narrower = _Window(lo, width, top, width < 0.6 * window.width, window.rounds + 1)
-        return _Window(
-            *(where(window.goes_on, a, b) for a, b in zip(narrower[:-1], window, strict=False)), narrower.rounds
-        )
+        narrower = _Window(lo, width, top, width < 0.6 * window.width, window.rounds)
+        kept = _Window(*(where(window.goes_on, new, old) for new, old in zip(narrower, window, strict=True)))
+        return kept._replace(rounds=window.rounds + 1)
 
     # The mixing density alone must make up for the value at xi = 0. F is above y^2 / 2, and above 3 y^2 / 2 for y > 0.
     room = depth - Saddle.of(option, jnp.zeros_like(tau)).log_size(option)
@@ -81,8 +80,8 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
     remainder = Remainder.at(tau * tau)
     window = _window(option, lambda xi: _log_mixing(xi, *lax.stop_gradient((tau, remainder))))
     # Halving the step squares the error, so the last change may be as large as this.
-    count, tolerance = by_type(k, float64=(22, 1e-8), float32=(16, 1e-5))
-    tolerance += 30 * epsilon(k) * abs(window.top)
+    count, least = by_type(k, float64=(22, 1e-8), float32=(16, 1e-5))
+    tolerance = least + 30 * epsilon(k) * abs(window.top)
     # A strong correlation brings a narrow feature, which two long steps could both miss.
     longest = by_type(k, float64=0.42, float32=0.7) * jnp.minimum(jnp.arccos(lax.stop_gradient(rho)), 1.3)
     fewest = lax.stop_gradient(jnp.maximum(tau * window.width / (count * longest), 2))
@@ -100,6 +99,6 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
         return blocks, total, where(is_even & ~done, finer, mean), done | (is_even & is_settled)
 
     zero = jnp.zeros_like(tau)
-    start = jnp.int32(0), zero, zero, jnp.isnan(window.width)
+    start: tuple[Array, ...] = jnp.int32(0), zero, zero, jnp.isnan(window.width)
     _, _, mean, done = while_loop(lambda state: ~state[3].all() & (state[0] < len(_OFFSETS)), add_block, start)
     return where(side > 0, 0, k) + window.top + jnp.log(mean * where(done, window.width, jnp.nan))

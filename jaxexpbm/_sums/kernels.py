@@ -1,4 +1,4 @@
-"""The law of y = log R_1 at many points, for many schedules, each point at the resolution and the tilt that it needs."""
+"""The law of y = log R_1 at many points, for many schedules, each at the resolution and the tilt that it needs."""
 
 import functools
 from collections.abc import Sequence

@@ -181,7 +181,9 @@ def _work(n: int) -> int:
 @functools.cache
 def tiers(formula: Formula) -> tuple[Tier, ...]:
     def with_tilts(n: int, lanes: int) -> Tier:
-        return Tier(*(functools.partial(f, formula, n) for f in (_judge_tilted, _tilted_value)), _work(n), lanes)
+        return Tier(
+            functools.partial(_judge_tilted, formula, n), functools.partial(_tilted_value, formula, n), _work(n), lanes
+        )
 
     return (
         Tier(functools.partial(_judge_short, formula), functools.partial(_short_value, formula), _work(_SHORT)),

@@ -1,3 +1,4 @@
+import functools
 import logging
 
 import jax
@@ -76,8 +77,8 @@ def test_a_custom_derivative_is_part_of_a_model():
         return identity
 
     for slope in (1.0, 2.0):
-        formula, numbers = lift(lambda x, f=model(slope): [f(x)], 0.5)
-        assert jax.jvp(lambda x, f=formula, n=numbers: f(n, x), (0.5,), (1.0,))[1] == [slope]
+        formula, numbers = lift(model(slope), 0.5)
+        assert jax.jvp(functools.partial(formula, numbers), (0.5,), (1.0,))[1] == [slope]
 
 
 def at_strikes(strike, spot=100.0):
