@@ -15,6 +15,7 @@ from jaxexpbm import asian, bridge, sabr, series
 from jaxexpbm.asian import discrete
 
 SIZE = 8
+_KEY = np.zeros(2, np.uint32)
 
 
 class Call(NamedTuple):
@@ -27,10 +28,6 @@ class Call(NamedTuple):
 
 def near(value: Any) -> np.ndarray:
     return np.multiply.outer(np.linspace(0.9, 1.1, SIZE), value)
-
-
-def _key() -> jax.Array:
-    return jax.random.key(0)
 
 
 def _of_law(name: str, x: np.ndarray, **parameters: np.ndarray) -> jax.Array:
@@ -79,14 +76,14 @@ CALLS = {
     **{f.__name__: Call(f, _LAW) for f in (eb.mean, eb.var)},
     "moment": Call(eb.moment, {"k": DATA, **_LAW}, _WIDE),
     "laplace": Call(eb.laplace, {"p": DATA, **_LAW}, _WIDE),
-    "sample": Call(lambda **a: eb.sample(_key(), **a), _LAW, _WIDE, is_random=True),
+    "sample": Call(lambda **a: eb.sample(_KEY, **a), _LAW, _WIDE, is_random=True),
     "ExpFunctional.stop_loss": Call(functools.partial(_of_law, "stop_loss"), {"x": DATA, **_LAW}, _WIDE),
     "joint_logpdf": Call(eb.joint_logpdf, {"x": DATA, **_BRIDGE, "nu": near(0.3)}),
     "log_hartman_watson": Call(eb.log_hartman_watson, {"r": DATA, "t": near(0.5)}),
     **{f"bridge.{f.__name__}": Call(f, {"x": DATA, **_BRIDGE}) for f in (bridge.logpdf, bridge.cdf, bridge.sf)},
     "bridge.ppf": Call(bridge.ppf, {"q": DATA / 2, **_BRIDGE}, _WIDE),
     "bridge.mean": Call(bridge.mean, _BRIDGE),
-    "bridge.sample": Call(lambda **a: bridge.sample(_key(), **a), _BRIDGE, _WIDE, is_random=True),
+    "bridge.sample": Call(lambda **a: bridge.sample(_KEY, **a), _BRIDGE, _WIDE, is_random=True),
     **{f"series.{name}": Call(getattr(series, name), {"x": 3 * DATA, "t": near(2.0)}) for name in series.__all__},
     "asian.price": Call(asian.price, _CONTINUOUS | _VOL, _HIGH_VOL),
     "asian.greeks": Call(lambda **a: asian.greeks(**a).gamma, _CONTINUOUS | _VOL, _HIGH_VOL),
@@ -100,7 +97,7 @@ CALLS = {
         for name in ("ppf", "isf")
     },
     **{f"LognormalSum.{name}": Call(functools.partial(_of_sum, name), _SUM) for name in ("mean", "var", "std")},
-    "LognormalSum.sample": Call(lambda **a: eb.LognormalSum(**a).sample(_key()), _SUM, is_random=True),
+    "LognormalSum.sample": Call(lambda **a: eb.LognormalSum(**a).sample(_KEY), _SUM, is_random=True),
     "LognormalSum.from_gbm": Call(
         lambda **a: eb.LognormalSum.from_gbm(**a).std(),
         {"spot": DATA, "mu": near(0.05), "sigma": near(0.3), "times": near(TIMES)},

@@ -28,17 +28,16 @@ def _joint(u: Array, z: Array, t: Array, m: Array) -> Array:
     return given_b - (b - m) ** 2 / (2 * t) - (jnp.log(t) / 2 + LOG_SQRT_2PI + math.log(2))
 
 
-def _probes(like: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _probes(zeros: Array) -> tuple[Array, np.ndarray]:
     """Two changes to the logarithms of a rule's weights, and the most that a term may respond to each.
 
     The first weighs the outermost nodes, which hold some thirty times the mass beyond them. The second alternates
     in sign, and so gives the error of a rule with twice the step: about the fourth root of the error itself.
     """
-    place = np.arange(count)
+    place = np.arange(len(zeros))
     changes = [(place == 0) | (place == place[-1]), (-1) ** place]
-    return np.array(changes, like.dtype), np.array(
-        by_type(like, float64=[2e-9, 4e-3], float32=[1e-4, 6e-2]), like.dtype
-    )
+    bounds = by_type(zeros, float64=[2e-9, 4e-3], float32=[1e-4, 6e-2])
+    return zeros + np.array(changes, zeros.dtype), np.array(bounds, zeros.dtype)
 
 
 class _Link(NamedTuple):
@@ -76,8 +75,8 @@ def _filter(
     first = (at_u[0].shape[1] - count) // 2
     u, marginal = (a[:, first : first + count] for a in at_u)
     total = (periods.change - periods.gap_mean)[:, None] - u
-    changes, bounds = _probes(u, count)
     no_probe = vary_like(jnp.zeros(count, u.dtype), u)
+    changes, bounds = _probes(no_probe)
 
     def with_joint(links: _Link) -> tuple[_Link, Array]:
         t = periods.t if links.t is None else links.t
@@ -90,9 +89,9 @@ def _filter(
         probed = functools.partial(_advance, form, may_have_gaps, *lax.stop_gradient(link))
 
         def respond(response: Array, change: Array) -> tuple[Array, Array]:
-            return jax.jvp(probed, (lax.stop_gradient(weights), no_probe), (response, no_probe + change))[1]
+            return jax.jvp(probed, (lax.stop_gradient(weights), no_probe), (response, change))[1]
 
-        responses, of_term = jax.vmap(respond)(responses, jnp.asarray(changes))
+        responses, of_term = jax.vmap(respond)(responses, changes)
         weights, term = _advance(form, may_have_gaps, *link, weights, no_probe)
         return (weights, responses), nan_unless((abs(of_term) <= bounds).all(), term)
 
@@ -100,7 +99,7 @@ def _filter(
     m = jnp.broadcast_to(periods.m, log_step.shape)[:-1]
     links = _Link(*earlier, m, *(a[1:] for a in (total, periods.gap, log_step, marginal)))
     # The flat prior for the first log price gives every node of the first period the same weight.
-    start = jnp.log(placement.for_u.step[0]) + no_probe, jnp.asarray(changes)
+    start = jnp.log(placement.for_u.step[0]) + no_probe, changes
     return form.for_work(count * count).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:])
 
 

@@ -63,3 +63,9 @@ def flattened(*arrays: Array) -> list[Array]:
 def pick(values: Array, index: Array) -> Array:
     """`values[index]`, for vectors of one length. Under `vmap` over a mesh, a gather needs both to be mapped."""
     return take(where(index >= 0, values, 0), index)
+
+
+def argmin(values: Array) -> Array:
+    """Along the last axis. JAX's own fails in lowering, once a user's `jax.enable_x64` block has ended."""
+    place = np.arange(values.shape[-1], dtype=np.int32)
+    return where(values == values.min(-1, keepdims=True), place, place[-1]).min(-1)

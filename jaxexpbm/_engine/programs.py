@@ -49,9 +49,9 @@ def _for_short_compilation() -> dict[str, Any]:
 def quick_only(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with NaN wherever it would take a slow route."""
 
-    def quick(*args: Any) -> Any:
+    def quick(*args: Any, **kwargs: Any) -> Any:
         with _quick_only(True):
-            return function(*args)
+            return function(*args, **kwargs)
 
     return quick
 

@@ -118,5 +118,12 @@ def on_each_shard(function: Callable[..., Any], rank: int, *args: Array, like: S
 
 def over_explicit_axes(function: Callable[..., Any], rank: int, *args: Array) -> Any:
     """`on_each_shard` where the types say how the batch is split, so that formulas need not agree on layouts."""
-    is_split = any(any(_spec(a)) for a in args)
-    return on_each_shard(function, rank, *args) if is_split else function(*args)
+    if not any(any(_spec(a)) for a in args):
+        return function(*args)
+
+    def spanning(*parts: Array) -> Any:
+        """A result that the split arguments do not touch is split too."""
+        batch = jnp.broadcast_shapes(*(part.shape[:rank] for part in parts))
+        return jax.tree.map(lambda result: jnp.broadcast_to(result, batch + result.shape[rank:]), function(*parts))
+
+    return on_each_shard(spanning, rank, *args)

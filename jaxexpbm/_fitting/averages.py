@@ -17,6 +17,7 @@ from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
@@ -40,6 +41,7 @@ def _start(periods: Periods) -> tuple[Array, Array, Array]:
     return growth, variance, links.mean(elapsed)
 
 
+@with_rank_promotion
 def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
     # The filter needs a period of padding at the end.

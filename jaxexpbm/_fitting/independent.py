@@ -14,7 +14,8 @@ from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import common_dtype, promote
 from jaxexpbm._calls.dispatch import is_plain, on_host
 from jaxexpbm._calls.staging import Staged, own_transfers
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import argmin, where
+from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._integral import shape
@@ -72,9 +73,10 @@ def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: A
     miss = 0 if log_scale is None else location - log_scale - jnp.log(t) - shape.centre(m)
     # The last term prefers a moderate drift: far out, every t gives the same inverse gamma law.
     cost = miss**2 / variance + jnp.log(t * shape.variance_rate(m) / variance) ** 2 + abs(m) / 500
-    return t[jnp.argmin(where(abs(m) < 0.9 * MAX_M, cost, jnp.inf))]
+    return t[argmin(where(abs(m) < 0.9 * MAX_M, cost, jnp.inf))]
 
 
+@with_rank_promotion
 def _fit(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
     held, sample, valid = _promoted(columns, axis_name)
     x = held.pop("x")

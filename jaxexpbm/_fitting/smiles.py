@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._fitting.least_squares import Calibration, weigh
 from jaxexpbm._fitting.optimise import minimise
 from jaxexpbm._fitting.sample import Sample
@@ -39,7 +39,7 @@ def _start(market: Smile, is_black: bool, vols: Array, sample: Sample) -> Array:
     alpha = (weights * shape * vols).sum(1, keepdims=True) / (weights * shape**2).sum(1, keepdims=True)
     miss = (weights * (alpha * shape - vols) ** 2).sum(1, keepdims=True)
     points = jnp.concatenate([jnp.log(alpha), jnp.arctanh(rho / LARGEST_RHO), jnp.log(tau / root)], axis=1)
-    return where(np.arange(len(rho))[:, None] == miss.argmin(), points, 0).sum(0)
+    return where(np.arange(len(rho), dtype=np.int32)[:, None] == argmin(miss[:, 0]), points, 0).sum(0)
 
 
 def _decode(x: Array) -> dict[str, Array]:

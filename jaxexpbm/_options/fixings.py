@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._futures import kernels as futures
 from jaxexpbm._futures.links import of_futures
 from jaxexpbm._numerics.scans import falls
@@ -61,8 +62,8 @@ class Calendar(NamedTuple):
 def last_of(fixings: Array) -> Array:
     """The latest date. Of several equal ones it is the last, which then has the whole derivative."""
     dates = where(jnp.isfinite(fixings), fixings, -jnp.inf)
-    from_end = jnp.argmax(dates[..., ::-1], axis=-1, keepdims=True)
-    return where(jnp.arange(dates.shape[-1])[::-1] == from_end, dates, 0).sum(-1)
+    from_end = argmin(-dates[..., ::-1])[..., None]
+    return where(np.arange(dates.shape[-1], dtype=np.int32)[::-1] == from_end, dates, 0).sum(-1)
 
 
 class Option(NamedTuple):

@@ -89,7 +89,8 @@ def tail(side: int, *, log: bool) -> Formula:
     def estimate(law: Law, y: Array, _: Array) -> Estimate:
         scaled = law.tail(y)
         factor = jnp.exp(law.log_factor(y))
-        own = factor * scaled
+        # Rounding leaves a probability that is 0 or 1 to absolute accuracy on either side of it.
+        own = where(scaled < 0, 0, where(factor * scaled > 1, 1, factor * scaled))
         is_own = law.side == side
         value = where(is_own, own, 1 - own)
         allowed = tolerance(y) * jnp.minimum(own, 1 - own)

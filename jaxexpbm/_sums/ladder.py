@@ -2,7 +2,8 @@
 
 A point starts at a short series without a tilt. If the law is too wide or too sharp for that, the point moves on to
 longer series. If it lies in a tail, it first gets a group: the tilt, out of a fixed set, that is nearest to it.
-Where no tilt gives relative accuracy it joins the group `ROUGH`, which has absolute accuracy.
+Where no tilt serves, the law without one is the last resort. If that has no relative accuracy either, the point joins
+the group `ROUGH`, which has absolute accuracy.
 """
 
 import functools
@@ -31,7 +32,8 @@ _MIXED = 4096
 
 _TILTS = 6  # on each side of the body
 _BODY = _TILTS
-ROUGH = 2 * _TILTS + 1
+_NO_TILT_SERVED = 2 * _TILTS + 1
+ROUGH = _NO_TILT_SERVED + 1
 
 
 def _spacing(like: Array) -> float:
@@ -40,7 +42,7 @@ def _spacing(like: Array) -> float:
 
 
 def _is_tilted(group: Array) -> Array:
-    return (group != _BODY) & (group != ROUGH)
+    return (group != _BODY) & (group < _NO_TILT_SERVED)
 
 
 def _rounding(d: Array) -> float:
@@ -48,7 +50,7 @@ def _rounding(d: Array) -> float:
     return epsilon(d) * (8 + d.shape[1] / 12)
 
 
-def _error(formula: Formula, law: Law, rounding: float) -> Array:
+def _error(formula: Formula, law: Law, rounding: Array | float) -> Array:
     return formula.truncation * law.spectrum.neglected + rounding
 
 
@@ -143,8 +145,10 @@ def _judge_tilted(formula: Formula, n: int, group: Array, points: Array, *rows: 
     nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     needs_check = is_tilted.any()
     _, check, (law, (value, gain, allowed)) = iterate(run, (needs_check, points, nothing), where(needs_check, 2, 1))
-    # A point comes here only if rounding should allow it, and that bound is generous.
-    error = gain * _error(formula, law, _rounding(steps.d) / 5)
+    # The bound on rounding is generous, and all but the last resort come here only if rounding should allow it.
+    error = gain * _error(
+        formula, law, where(group < _NO_TILT_SERVED, 0.2, 2).astype(points.dtype) * _rounding(steps.d)
+    )
     is_accurate = (error <= allowed) & (~is_tilted | (abs(check - value) <= allowed))
     is_rough = group == ROUGH
     is_served = _is_resolved(formula, law) & (is_accurate | is_rough)
@@ -152,7 +156,9 @@ def _judge_tilted(formula: Formula, n: int, group: Array, points: Array, *rows: 
     is_truncated = ~(law.spectrum.neglected <= by_type(points, float64=1e-14, float32=2e-5))
     moves_on = ~is_served & where(is_tilted, n < _LONG, is_truncated)
     value = where(is_rough, _rough(formula, value, error, allowed), value)
-    return Verdict(value, moves_on.astype(np.int32), where(is_served | moves_on, group, ROUGH))
+    return Verdict(
+        value, moves_on.astype(np.int32), where(is_served | moves_on, group, where(is_tilted, _NO_TILT_SERVED, ROUGH))
+    )
 
 
 def _mixed(formula: Formula, points: Array, *rows: Array) -> tuple[Law, Estimate]:

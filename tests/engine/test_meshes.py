@@ -54,8 +54,8 @@ def test_any_one_argument_may_be_split(name):
         def function(others=others, **given):
             return call.function(**others | given)
 
-        for context in (contextlib.nullcontext(), jax.set_mesh(mesh())):
-            with context:
+        for context in (contextlib.nullcontext, jax.set_mesh):
+            with context(mesh()):
                 result, slopes = jax.jit(with_gradient(function)).trace({argument: spread(value)}).out_info
             assert slopes[argument].sharding.spec[0] == "d"
             assert call.is_fit or result.sharding.spec[0] == "d"
