@@ -93,14 +93,15 @@ def _filter(
 
         responses, of_term = jax.vmap(respond)(responses, changes)
         weights, term = _advance(form, may_have_gaps, *link, weights, no_probe)
-        return (weights, responses), nan_unless((abs(of_term) <= bounds).all(), term)
+        return (weights, responses), jnp.stack([term, lax.stop_gradient(abs(of_term) / bounds).max()])
 
     earlier = u[:-1], jax.tree.map(lambda a: a[1:], placement.for_z), None if len(periods.t) == 1 else periods.t[:-1]
     m = jnp.broadcast_to(periods.m, log_step.shape)[:-1]
     links = _Link(*earlier, m, *(a[1:] for a in (total, periods.gap, log_step, marginal)))
     # The flat prior for the first log price gives every node of the first period the same weight.
     start = jnp.log(placement.for_u.step[0]) + no_probe, changes
-    return form.for_work(count * count).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:])
+    terms, response = form.for_work(count**2).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:], 2).T
+    return nan_unless(response <= 1, terms)
 
 
 def _nodes_in_u(periods: Periods, placement: Placement) -> tuple[Array, Array]:

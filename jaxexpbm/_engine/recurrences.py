@@ -59,8 +59,10 @@ class Form(NamedTuple):
         """For steps whose inputs hold so many numbers."""
         return self if self.abreast > 1 else self._replace(steps=max(1, min(self.steps, _CPU_WORK // work)))
 
-    def forgetful_scan(self, prepare: Callable[[Any], Any], step: Step, start: Any, xs: Any, counts: Array) -> Array:
-        """The number that each step gives, in a recurrence that soon forgets its start.
+    def forgetful_scan(
+        self, prepare: Callable[[Any], Any], step: Step, start: Any, xs: Any, counts: Array, outputs: int
+    ) -> Array:
+        """The numbers [step, output] that the steps give, in a recurrence that soon forgets its start.
 
         Each block starts where the one before it ended in the previous pass. Only one stretch is held at a time,
         also in reverse mode.
@@ -71,6 +73,7 @@ class Form(NamedTuple):
             start: The first state.
             xs: Arrays along the steps.
             counts: False for the last steps, if they are padding. Their results are arbitrary.
+            outputs: The length of the vector that a step gives. It must be finite from a wrong start too.
         """
         n = len(counts)
         size = self.abreast * self.steps
@@ -82,11 +85,11 @@ class Form(NamedTuple):
 
         def stretch(state: Any, part: tuple[Any, Array]) -> tuple[Any, Array]:
             xs, counts = part
-            nothing = vary_like(jnp.zeros_like(counts, jax.tree.leaves(state)[0].dtype), state)
+            nothing = vary_like(jnp.zeros((size, outputs), jax.tree.leaves(state)[0].dtype), state)
             return self.only_if(counts[0], lambda: self._stretch(step, state, prepare(xs)), lambda: (state, nothing))
 
         body = stretch if n <= size else jax.checkpoint(stretch, prevent_cse=False)
-        return lax.scan(body, start, jax.tree.map(cut, (xs, counts)))[1].ravel()[:n]
+        return lax.scan(body, start, jax.tree.map(cut, (xs, counts)))[1].reshape(-1, outputs)[:n]
 
 
 def form_for(steps: int, company: int, on_cpu: bool) -> Form:

@@ -22,6 +22,7 @@ def with_yield(p):
 START = {"vol": 0.1, "yield": jnp.zeros(1)}
 
 
+@pytest.mark.slow
 def test_calibration_under_jit_and_vmap():
     vol = np.array([0.05, 0.3, 1.2, 0.3])
     quotes = np.array(asian.price(**BOOK, vol=vol[:, None], dividend=0.02))
@@ -57,6 +58,7 @@ def quoted():
     return np.array(asian.price(**BOOK, vol=0.3, dividend=0.02))
 
 
+@pytest.mark.slow
 def test_a_frozen_parameter_does_not_stay_frozen(caplog):
     def frozen(p):
         return with_yield({**p, "yield": jax.lax.stop_gradient(p["yield"])})
@@ -109,6 +111,7 @@ def test_a_loop_over_days_compiles_its_search_once(wrap, caplog):
     assert {line.split()[1] for line in caplog.messages if line.startswith("Compiling")} <= {"jit(<lambda>)"}
 
 
+@pytest.mark.slow
 def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_routes():
     fixings = np.outer([1, 2, 10], np.arange(1, 13) / 12)
     quotes = asian.discrete.price(100.0, 100.0, fixings, 0.6)
@@ -129,10 +132,12 @@ for strike in (np.linspace(90, 100, 40), np.linspace(100, 110, 40)):
 """
 
 
+@pytest.mark.slow
 def test_changed_strikes_are_seen_when_constants_are_arguments():
     finish(start_python("-c", CHANGED_STRIKES, JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS="1"))
 
 
+@pytest.mark.slow
 def test_gradient_of_a_jitted_calibration_with_a_traced_flag():
     @jax.jit
     def vol(quote, is_call):
@@ -145,6 +150,7 @@ def test_gradient_of_a_jitted_calibration_with_a_traced_flag():
     assert_allclose(got, 1 / asian.greeks(*option, is_call=False).vega, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_rows_of_weight_zero_may_hold_anything():
     quotes, strike = quoted() * [1, 1.02, 0.99, 1.01, 1.03, 1], BOOK["strike"].copy()
     quotes[5] = strike[5] = np.nan
@@ -162,6 +168,7 @@ def test_rows_of_weight_zero_may_hold_anything():
     assert_allclose(in_spot, (compiled(weights, 100.01)[0] - compiled(weights, 99.99)[0]) / 0.02, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_masked_quotes_are_left_out():
     quotes = np.ma.masked_equal(np.where(np.arange(6) == 2, 9999, quoted()), 9999)
     result = asian.calibrate(with_yield, START, quotes)
@@ -177,6 +184,7 @@ def test_quotes_and_book_in_different_orders():
         asian.calibrate(lambda vol: {**BOOK, "strike": strike, "vol": vol}, 0.2, pd.Series(quoted())[::-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vol", [1e-2, 1e-3, 1e-4, 1e-6, 0.0])
 @pytest.mark.parametrize("dividend", [-0.1, 0.0, 0.1])
 def test_a_plateau_is_no_fit(vol, dividend):

@@ -159,6 +159,7 @@ def test_vanishing_maturity(maturity):
     assert np.isfinite(greeks(maturity=maturity)).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*(NaN there|a percentage)")
 def test_bad_arguments_give_nan():
     for name in ("spot", "maturity", "vol", "elapsed", "average"):
         assert np.isnan(price(**{"elapsed": 0.5, name: [-1, np.nan, np.inf]})).all()

@@ -50,6 +50,7 @@ def test_one_fixing_is_black_scholes():
     assert_allclose(discrete.average_strike(100, [0.0], 0.3, 0.05, 0.02, expiry=2.0), want[1], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "want"),
     [
@@ -67,6 +68,7 @@ def test_prices_without_optionality(case, want):
     assert_allclose(price(**case), want, rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -93,6 +95,7 @@ def test_greeks_match_differences(case):
     assert_allclose(greeks(**terms), want, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_greeks_at_volatility_zero():
     assert_allclose(greeks(vol=0.0, strike=90.0)[:3], [np.exp(-0.055) * np.exp(0.03 * MONTHS).mean(), 0, 0], rtol=1e-13)
     at_the_money = greeks(vol=0.0, dividend=0.05, weights=np.r_[np.full(8, 1 / 8), np.zeros(4)])
@@ -101,6 +104,7 @@ def test_greeks_at_volatility_zero():
     assert_allclose(at_the_money.vega, 100 * np.exp(-0.055) * deviation / np.sqrt(2 * np.pi), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fixing_now_and_a_running_average():
     fixings = MONTHS - MONTHS[2]
     with_spot = {"fixings": fixings, "observed": np.r_[90.0, 95, NOTHING[2:]]}
@@ -111,6 +115,7 @@ def test_a_fixing_now_and_a_running_average():
     assert_allclose(greeks(**with_spot).theta, greeks(**observed).theta, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fixing_of_weight_zero_may_hold_anything():
     weights = np.r_[0, np.full(9, 1 / 9), 0, 0]
     junk = np.r_[-1, MONTHS[1:10], np.nan, 0]
@@ -123,6 +128,7 @@ def paths(times, vol, n=400_000):
     return 100 * np.exp((0.03 - vol**2 / 2) * times + vol * np.concatenate([noise, -noise]).cumsum(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("expiry", [0.7, 1.0])
 def test_prices_match_simulation(expiry):
     fixings, observed = MONTHS - 0.3, np.r_[95.0, -20, 99, NOTHING[3:]]
@@ -138,12 +144,14 @@ def test_prices_match_simulation(expiry):
         assert (abs(got - payoffs.mean(0)) < 3 * payoffs.std(0) / np.sqrt(len(payoffs))).all()
 
 
+@pytest.mark.slow
 def test_an_average_strike_is_a_fixed_strike_read_backwards():
     """The symmetry of Henderson and Wojakowski, which swaps the rate and the dividend."""
     got = discrete.average_strike(100, MONTHS, 0.3, 0.05, 0.02)
     assert_allclose(got, price(fixings=MONTHS - 1 / 12, rate=0.02, dividend=0.05, is_call=0.0, payment=1.0), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_flat_curve_and_its_buckets():
     fixings = SEASONED["fixings"]
     forwards = np.where(fixings < 0, SEASONED["observed"], 100 * np.exp(0.03 * fixings))
@@ -158,11 +166,13 @@ def test_a_flat_curve_and_its_buckets():
     assert_array_equal(vegas[:3], 0)
 
 
+@pytest.mark.slow
 def test_a_flat_total_variance_is_one_lognormal():
     forwards = np.linspace(70, 90, 12)
     assert_allclose(discrete.on_curve(forwards, 85, MONTHS, 0.4 / np.sqrt(MONTHS)), black(80, 85, 0.4), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_implied_vol():
     rng = np.random.default_rng(0)
     vol = np.r_[np.exp(rng.uniform(-5, 1.3, 59)), np.zeros(5)]
@@ -176,6 +186,7 @@ def test_implied_vol():
     assert_allclose(got[2:], vol[2:], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_implied_vol_has_implicit_gradients():
     terms = {name: v for name, v in DEFAULTS.items() if name not in ("spot", "vol")}
     got, known = (
@@ -185,6 +196,7 @@ def test_implied_vol_has_implicit_gradients():
     assert_allclose(got, [1 / known.vega, -known.delta / known.vega], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "message"),
     [
@@ -201,6 +213,7 @@ def test_bad_terms_raise_and_give_nan_under_jit(case, message):
     assert np.isnan(jitted(discrete.price)(**DEFAULTS | case))
 
 
+@pytest.mark.slow
 def test_other_faults_are_named():
     vols = np.r_[0.3, 0.1, np.full(10, 0.3)]
     with pytest.raises(ValueError, match=r"falls at vols\[1\]"):
@@ -216,6 +229,7 @@ def test_other_faults_are_named():
         discrete.price(100, 100, np.arange("2027-01", "2027-06", dtype="datetime64[M]"), 0.3)
 
 
+@pytest.mark.slow
 def test_calibration_with_a_discrete_pricer():
     book = {"spot": 100.0, "strike": np.array([90.0, 100, 110]), "fixings": MONTHS, "rate": 0.05}
     quotes = discrete.price(**book, vol=0.3, dividend=0.02)
@@ -224,6 +238,7 @@ def test_calibration_with_a_discrete_pricer():
     assert_allclose([result.params["vol"], result.params["dividend"]], [0.3, 0.02], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_memory_of_a_large_book():
     fixings, vol = jax.ShapeDtypeStruct((10**4, 252), float), jax.ShapeDtypeStruct((10**4,), float)
     total = jax.value_and_grad(lambda fixings, vol: discrete.price(100.0, 100.0, fixings, vol).sum(), (0, 1))
@@ -236,6 +251,7 @@ def test_a_running_average_leaves_the_fixing_of_today_to_the_spot(observed):
     assert_allclose(discrete.price(110.0, 100.0, fixings, 0.2, observed=observed), 5.6382, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_a_new_trade_ignores_its_running_average():
     fixings = [0, 0.25, 0.5, 0.75]
     assert discrete.price(110.0, 100.0, fixings, 0.2, observed=0.0) == discrete.price(110.0, 100.0, fixings, 0.2)

@@ -29,6 +29,7 @@ def price(**given):
     return discrete.on_futures(**DEFAULTS | given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-5)])
 def test_reference_puts(dtype, tolerance):
     def column(name):
@@ -59,6 +60,7 @@ def test_two_fixings():
     assert_allclose(got, 4.790637430313, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vol", [0.0, 1e-4, 0.3])
 def test_one_volatility_without_decay_is_one_factor(vol):
     terms = {name: value for name, value in DEFAULTS.items() if name not in ("expiries", "decay")}
@@ -79,6 +81,7 @@ def test_padding_may_hold_anything():
     assert_allclose(price(weights=weights, **junk), price(weights=weights), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradient_in_everything():
     """Differences are one-sided, in directions that keep the dates in order and the weights from falling below 0."""
     names = "forwards", "vols", "weights", "fixings", "expiries", "decay", "strike"
@@ -93,6 +96,7 @@ def test_gradient_in_everything():
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "message"),
     [
@@ -116,10 +120,12 @@ def test_a_falling_variance_points_here():
         discrete.on_curve(55.0, 55.0, [0.75, 0.75 + 1 / 365], [0.255, 0.25])
 
 
+@pytest.mark.slow
 def test_an_unresolved_law_is_nan():
     assert np.isnan(price(vols=np.array([0, 0, 5, 0.1, 4, 0.1, 5, 0.1]), decay=0.0))
 
 
+@pytest.mark.slow
 def test_calibration():
     book = DEFAULTS | {"strike": np.array([50.0, 54, 58])}
     quotes = discrete.on_futures(**book)

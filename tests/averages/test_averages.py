@@ -75,6 +75,7 @@ def logpdf(averages, *parameters):
     return np.asarray(eb.averages_logpdf(averages, *(np.broadcast_to(p, N) for p in parameters)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "horizon"), [(0.05, 1 / 252), (0.38, 1 / 12), (1.0, 1.0)])
 @pytest.mark.parametrize(
     "events",
@@ -91,6 +92,7 @@ def test_terms_match_a_dense_filter(sigma, horizon, events):
     assert_allclose(logpdf(averages, 0.05, sigma, horizon), want, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [1e-5, 1 / 365, 1 / 52, 2.0])
 def test_parameters_that_differ_by_period_and_gaps_of_any_length(gap):
     rng = np.random.default_rng(2)
@@ -100,6 +102,7 @@ def test_parameters_that_differ_by_period_and_gaps_of_any_length(gap):
     assert_allclose(logpdf(averages, mu, sigma, horizon), dense_filter(averages, mu, sigma, horizon), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_missing_average_is_integrated_out():
     averages = series(0.38, 1 / 12)
     filled = np.tile(averages, (81, 1))
@@ -111,12 +114,14 @@ def test_a_missing_average_is_integrated_out():
     assert_allclose(got.sum(), special.logsumexp(totals, b=0.015), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_term_is_right_or_nan():
     averages = series(3.0, 1.0)
     got, want = logpdf(averages, 0.05, 3.0, 1.0), dense_filter(averages, 0.05, 3.0, 1.0, reach=14.0)
     assert (np.isnan(got) | (abs(got - want) < 1e-8)).all()
 
 
+@pytest.mark.slow
 def test_gradient_in_every_input():
     point = np.stack([np.log(series(0.4, 0.25)), np.full(N, 0.05), np.linspace(0.3, 0.5, N), np.full(N, 0.25)])
     point[3, 7] = 1e-3
@@ -130,6 +135,7 @@ def test_gradient_in_every_input():
     assert_allclose(got.ravel(), want, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32():
     averages = series(0.38, 1 / 12, jumps=[(5, -7)]).astype(np.float32)
     with jax.enable_x64(False):
@@ -140,6 +146,7 @@ def test_float32():
     assert_allclose(fit.params["sigma"], eb.fit_averages(averages.astype(float), 1 / 12).params["sigma"], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_promotion")
 def test_inside_a_numpyro_model():
     averages = series(0.38, 1 / 12)
@@ -186,6 +193,7 @@ def test_the_fit_is_the_maximum():
     assert_allclose(result.covariance, -np.linalg.inv(hessian), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_bad_data_is_flagged():
     averages = simulate(np.random.default_rng(0), 302, 40, 0.08, 0.4, 0.1)
     averages[0, 5], averages[1, 2:], averages[2:50, 9] = -1, np.nan, np.nan
@@ -195,6 +203,7 @@ def test_intervals_cover_and_bad_data_is_flagged():
         assert 0.915 < np.mean(np.asarray(abs(result.params[name] - truth) < 1.96 * result.stderr[name])[2:]) < 0.98
 
 
+@pytest.mark.slow
 def test_reverse_mode_over_a_batch_of_forward_slopes():
     """As in the gradient of many fits. A `cond` whose condition differs within the batch would not transpose."""
     sets = np.stack([series(0.3, 0.1, missing=[3]), series(0.3, 0.1, missing=[6])])
@@ -206,6 +215,7 @@ def test_reverse_mode_over_a_batch_of_forward_slopes():
     assert "cond" in str(jax.make_jaxpr(total)(np.ones(2)))
 
 
+@pytest.mark.slow
 def test_a_long_series_with_gaps_and_a_crash_is_fitted_at_its_maximum():
     averages = simulate(np.random.default_rng(3), 1, 150, 0.05, 0.4, 1 / 12)[0]
     averages[100:] *= 0.3
@@ -226,6 +236,7 @@ def test_series_of_other_lengths_do_not_compile_again(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_memory_of_many_series():
     gradient = jax.value_and_grad(lambda *args: eb.averages_logpdf(*args).sum(), (1, 2))
     program = jax.jit(gradient).lower(jax.ShapeDtypeStruct((100, 500), float), 0.05, 0.3, 0.1).compile()

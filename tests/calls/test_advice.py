@@ -22,6 +22,7 @@ def warned(make, message):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [

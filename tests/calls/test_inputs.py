@@ -81,6 +81,7 @@ def same(got, want):
     assert_allclose(got, want, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "arguments"), ELEMENTWISE + OF_VECTORS)
 def test_every_spelling_gives_the_clean_result(function, arguments):
     rng = np.random.default_rng(0)
@@ -90,6 +91,7 @@ def test_every_spelling_gives_the_clean_result(function, arguments):
         same(function(**arguments | {name: spell(arguments[name])}), want)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "arguments"), ELEMENTWISE)
 def test_a_missing_entry_gives_nan(function, arguments):
     want = np.array(function(**arguments))
@@ -109,6 +111,7 @@ def test_what_is_no_number_is_refused_by_name(function, arguments):
                 function(**arguments | {name: value})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "arguments"), ELEMENTWISE + OF_VECTORS)
 def test_labels_and_shapes(function, arguments):
     first, second, *_ = arguments
@@ -145,6 +148,7 @@ def test_flags():
         asian.greeks(100.0, 110.0, 1.0, 0.3, is_call=[1, 2])
 
 
+@pytest.mark.slow
 def test_a_seasoned_option_needs_its_average():
     for function in (asian.price, asian.greeks, asian.implied_vol):
         with pytest.raises(ValueError, match="average"):
@@ -157,6 +161,7 @@ def test_a_seasoned_option_needs_its_average():
     assert_allclose(asian.price(100.0, 50.0, 0.5, 0.3, elapsed=0.5, average=0), fresh / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rounding_makes_no_volatility(dtype):
     rng, n = np.random.default_rng(0), 1000
@@ -179,6 +184,7 @@ def test_rounding_makes_no_volatility(dtype):
 PRICES = np.array([104.0, 93, 101, 110, 98, 9999])
 
 
+@pytest.mark.slow
 def test_fits_leave_masked_rows_out_and_take_a_table():
     want = eb.fit_gbm(100.0, PRICES[:5], 0.25)
     assert_allclose(want.params["sigma"], 0.1946, atol=5e-5)
@@ -194,6 +200,7 @@ def test_fits_leave_masked_rows_out_and_take_a_table():
     assert "FitResult(" in str(jax.tree.map(lambda a: a[None], want))
 
 
+@pytest.mark.slow
 def test_padding_and_the_slope_in_a_weight_of_zero():
     x = np.array([np.nan, 0.09, 0.12, 0.1, 0.13, 0.08, -np.inf])
     weights = np.array([0.0, 1, 1, 1, 1, 0, 0])

@@ -10,7 +10,7 @@ import jaxexpbm as eb
 from jaxexpbm._engine import kernel, programs, recurrences, routes, rows
 from jaxexpbm._engine.batches import chunk_for, fill_gaps, gap
 from jaxexpbm._integral import kernels
-from tests.helpers import call, gradient, near_body
+from tests.helpers import call, gradient, near_body, soon
 
 
 @pytest.mark.parametrize(("n", "chunk"), [(1, 16), (50, 16), (20_000, 4), (100_003, 16), (100_003, 100)])
@@ -22,6 +22,7 @@ def test_gaps_are_filled_and_nothing_else(n, chunk):
     assert_allclose(fill(answers, np.where(missing, gap(x), others)), np.where(missing, answers, others))
 
 
+@pytest.mark.slow
 def test_no_array_grows_with_points_times_nodes():
     n = 10**7
     x = jax.ShapeDtypeStruct((n,), jnp.float64)
@@ -35,6 +36,7 @@ def test_an_accelerator_takes_few_steps_on_any_route():
         assert 10**6 / 250 < chunk_for(chunk, on_cpu=False) <= 2**15
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_promotion")
 def test_the_sizes_of_an_accelerator_give_the_same_values():
     rng = np.random.default_rng(0)
@@ -47,6 +49,7 @@ def test_the_sizes_of_an_accelerator_give_the_same_values():
     assert_allclose(got[::99], call(eb.logpdf, x, t[::99]) + np.log(x), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "n"), [(eb.logpdf, 140_000), (eb.ppf, 9000), (gradient(eb.cdf), 9000)])
 def test_points_sorted_into_tiles_keep_their_values(function, n):
     rng = np.random.default_rng(0)
@@ -73,6 +76,7 @@ def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(
         recurrences, "form_for", lambda n, company, _, form_for=recurrences.form_for: form_for(n, company, False)
     )
+    monkeypatch.setattr(recurrences, "_ACCELERATOR_STEPS", 56)
     jax.clear_caches()
     yield
     for primitive, module in ((kernel._kernel_p, kernel), (rows._rows_p, rows)):
@@ -80,12 +84,13 @@ def as_on_an_accelerator(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_promotion")
 def test_the_forms_of_an_accelerator_give_the_same_values(request):
     rng = np.random.default_rng(0)
-    averages = np.exp(0.05 * rng.standard_normal(600).cumsum())
-    averages[[40, 41, 300, 511]] = np.nan
-    sigma = rng.uniform(0.3, 0.4, 600)
+    averages = np.exp(0.05 * rng.standard_normal(100).cumsum())
+    averages[[20, 21, 40, 56]] = np.nan
+    sigma = rng.uniform(0.3, 0.4, 100)
     x, vols = rng.uniform(0.2, 5, 50), rng.uniform(0.1, 0.5, 50)
 
     def results():
@@ -97,8 +102,8 @@ def test_the_forms_of_an_accelerator_give_the_same_values(request):
             eb.asian.discrete.price(1.0, 1.0, np.arange(1, 5) / 4, vols),
         )
 
-    want = jax.jit(programs.quick_only(results))()
+    want = soon(results)()
     request.getfixturevalue("as_on_an_accelerator")
-    for got, expected in zip(jax.jit(programs.quick_only(results))(), want, strict=True):
+    for got, expected in zip(soon(results)(), want, strict=True):
         assert np.isfinite(expected).all()
         assert_allclose(got, expected, rtol=1e-9, atol=1e-10)

@@ -14,7 +14,7 @@ from jaxexpbm.asian import discrete
 from tests.helpers import soon
 from tools.calls import CALLS, TIMES
 
-pytestmark = pytest.mark.usefixtures("default_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
 
 # These share their kernel and their staging with another function.
@@ -24,6 +24,8 @@ TWINS = {
     "sf",
     "logsf",
     "isf",
+    "discrete.greeks",
+    "discrete.on_curve",
     *(f"LognormalSum.{name}" for name in ("pdf", "cdf", "logcdf", "logsf", "isf")),
 }
 # One of each kind is compiled as a user's `jit` would, which the other tests trade for a shorter compilation.

@@ -1,6 +1,10 @@
 import socket
 
+import pytest
+
 from tests.helpers import finish, start_python
+
+pytestmark = pytest.mark.slow
 
 
 def test_automatic_axes_and_shard_map():

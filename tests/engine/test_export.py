@@ -9,6 +9,8 @@ import pytest
 import jaxexpbm as eb
 from tests.helpers import SHARED_FROM
 
+pytestmark = pytest.mark.slow
+
 
 def of_law(function):
     return lambda x, t: function(x, t, 0.5)

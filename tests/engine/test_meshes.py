@@ -13,7 +13,7 @@ from jaxexpbm._engine.programs import quick_only
 from tests.helpers import public_functions, soon
 from tools.calls import CALLS, DATA, TIMES
 
-pytestmark = pytest.mark.usefixtures("default_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
 SPLIT = jax.P("d")
 FUNCTIONS = [name for name, call in CALLS.items() if not call.is_fit]

@@ -12,7 +12,7 @@ from jaxexpbm import asian, bridge, sabr, series
 from jaxexpbm.asian import discrete
 from tests.helpers import public_functions, soon
 
-pytestmark = pytest.mark.usefixtures("default_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
 DATA = np.array([0.9, 1.3, 0.7, 1.1, 1.6])
 TIMES = np.array([0.3, 0.6, 1.0])

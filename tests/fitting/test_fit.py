@@ -19,6 +19,7 @@ def fit(x, weights=1.0):
     return eb.fit(x, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("t", "nu"), [(1e-6, 1e4), (0.002, -300.0), (0.1, 1.0), (2.0, -0.5), (3.0, 8.0), (30.0, 0.1)])
 def test_fit_finds_the_maximum(t, nu):
     x = data(t, nu)
@@ -32,6 +33,7 @@ def test_fit_finds_the_maximum(t, nu):
     assert score @ np.asarray(result.covariance) @ score < 1e-10
 
 
+@pytest.mark.slow
 def test_covariance_is_the_inverse_information():
     x = data(0.5, 1.0)
     result = fit(x)
@@ -53,6 +55,7 @@ def test_weights_count_observations():
     assert_allclose(np.hstack(jax.tree.leaves(repeated[:2])), np.hstack(jax.tree.leaves(weighted[:2])), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unidentified_parameters_show():
     constant = fit(np.full(N, 0.3))
     assert not constant.converged
@@ -63,6 +66,7 @@ def test_unidentified_parameters_show():
         assert limit.stderr["t"] > 0.25 * limit.params["t"]
 
 
+@pytest.mark.slow
 def test_scale_can_be_estimated_with_t_held_for_each_point():
     x = 50 * np.append(data(0.1, 0.0)[:100], data(0.4, 0.0)[:100])
     result = eb.fit(x, t=np.repeat([0.1, 0.4], 100), nu=0.0, scale=None)
@@ -99,6 +103,7 @@ def periods():
     return (integral / t).reshape(1000, -1), np.exp(2 * b).reshape(1000, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_ends", [False, True])
 def test_intervals_cover_and_bad_data_is_flagged(periods, with_ends):
     average, end = periods[0].copy(), periods[1]
@@ -111,6 +116,7 @@ def test_intervals_cover_and_bad_data_is_flagged(periods, with_ends):
         assert 0.925 < np.mean(np.asarray(abs(result.params[name] - truth) < 1.96 * result.stderr[name])[2:]) < 0.97
 
 
+@pytest.mark.slow
 def test_estimates_are_differentiable_in_the_data(periods):
     """Stretching time by c divides sigma by sqrt(c)."""
     average, end = periods[0][0], periods[1][0]

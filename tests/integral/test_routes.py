@@ -10,6 +10,8 @@ import jaxexpbm as eb
 from jaxexpbm._integral import by_atlas, conditional, expectation, kernels, option
 from tests.helpers import SHARED_FROM, call, error, gradient, jitted, near_body, simulate
 
+pytestmark = pytest.mark.slow
+
 N = SHARED_FROM
 LAWS = [(1e-9, 1e7), (1e-3, -2e4), (0.05, 2.0), (1.0, 0.0), (4.0, 3.0), (30.0, -0.2), (100.0, 2.0)]
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxexpbm as eb
 from tests.helpers import SHARED_FROM, domain, error, near_body, simulate
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 T, NU = domain(RNG, 200, lowest_t=1e-5, largest_m=20)
 X, Q, B = np.minimum(near_body(RNG, T, NU, spread=2), 1e30), RNG.uniform(size=200), NU * T

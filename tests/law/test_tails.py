@@ -19,6 +19,7 @@ def test_reference_values(name, tail):
     assert error(np.log(-got[near_one]), np.log(-want[near_one]), rows["t"][near_one]) <= 1e-12
 
 
+@pytest.mark.slow
 def test_reference_gradients():
     rows = reference("law")
     rows = rows[~np.isnan(rows["dlogcdf_dt"])]
@@ -29,6 +30,7 @@ def test_reference_gradients():
     assert error(in_nu, rows["dlogcdf_dnu"], t) <= 1e-9
 
 
+@pytest.mark.slow
 def test_slope_is_the_density_and_flux_holds():
     rng = np.random.default_rng(1)
     t, nu = domain(rng, 128, lowest_t=1e-4)
@@ -42,6 +44,7 @@ def test_slope_is_the_density_and_flux_holds():
     assert np.max(abs(terms.sum(0) - in_t) / abs(terms).sum(0)) < 1e-7
 
 
+@pytest.mark.slow
 def test_far_left_derivative_in_t():
     """As x -> 0 the ratio of the cdf to the density no longer depends on t."""
     _, in_t, _ = call(gradient(eb.logcdf), [1e-30, 1e-100], 1.0, 0.0)
@@ -52,6 +55,7 @@ def test_far_left_derivative_in_t():
     assert_allclose(call(gradient(eb.logcdf), x, 0.5, 1)[1], difference, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_deep_tails_match_the_integrated_density():
     s, weights = special.roots_laguerre(40)
     for x, t, function, side in [(1e87, 1.0, eb.logsf, 1), (1e-4, 1.0, eb.logcdf, -1), (0.35, 1e-3, eb.logsf, 1)]:
@@ -62,6 +66,7 @@ def test_deep_tails_match_the_integrated_density():
         assert error(call(function, x, t, 0), want, t) <= 1e-12
 
 
+@pytest.mark.slow
 def test_monotone_from_zero_to_infinity():
     x = np.concatenate(
         [[-1, 0], np.geomspace(1e-300, 1e-3, 10), np.geomspace(2e-3, 1e3, 103), np.geomspace(2e3, 1e300, 12), [np.inf]]
@@ -76,12 +81,14 @@ def test_monotone_from_zero_to_infinity():
     assert_allclose(sf, np.exp(call(eb.logsf, x, t, nu)), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_ends_have_zero_gradient_and_bad_arguments_give_nan():
     assert_array_equal(call(gradient(eb.logcdf), [-1, 0, np.inf], 0.5, 1), 0)
     for function in (eb.cdf, eb.sf, eb.logcdf, eb.logsf, eb.ppf, eb.isf):
         assert np.isnan(call(function, [np.nan, 0.5, 0, 0.5, 1], [1, 0, -1, 1, 101], [0, 0, 0, 300, 0])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inverse", "log_tail"), [(eb.ppf, eb.logcdf), (eb.isf, eb.logsf)])
 def test_quantiles_invert_the_tails(inverse, log_tail):
     rng = np.random.default_rng(2)
@@ -94,6 +101,7 @@ def test_quantiles_invert_the_tails(inverse, log_tail):
     assert ((ends[0] <= np.log(q)) & (np.log(q) <= ends[1])).all()
 
 
+@pytest.mark.slow
 def test_quantiles_of_the_dufresne_limit():
     q = np.array([1e-100, 1e-5, 0.3, 0.5, 0.9])
     assert_allclose(call(eb.ppf, q, 60, -3), stats.invgamma.ppf(q, 3, scale=0.5), rtol=1e-12)
@@ -104,6 +112,7 @@ def test_quantile_ends():
     assert_array_equal(call(eb.isf, [0, 1, -0.1, 1.1], 1, 0), [np.inf, 0, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_quantile_gradients_are_implicit():
     q, t, nu = np.array([1e-20, 0.2, 0.9, 0.5]), np.array([0.01, 0.3, 2, 40]), np.array([30, -1, 0.5, -2])
     x, (in_q, in_t, in_nu) = call(jax.jit(jax.vmap(jax.value_and_grad(eb.ppf, (0, 1, 2)))), q, t, nu)

@@ -50,6 +50,7 @@ def test_scipy_is_float64_with_64_bit_mode_off():
     assert_allclose(got, eb.logpdf([0.2, 0.7], 0.3, 1.0), rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_scipy_tools():
     law = jaxexpbm.scipy.ExpFunctional(t=0.3, nu=1.0)
     paths, _ = simulate(np.random.default_rng(0), 0.3, 1.0, 2000, 300)
@@ -64,11 +65,13 @@ def test_scipy_tools():
     assert np.isnan(jaxexpbm.scipy.ExpFunctional(t=[-1, 1], nu=[0, 300]).pdf(1.0)).all()
 
 
+@pytest.mark.slow
 def test_scipy_skewness_does_not_cancel():
     assert_allclose(jaxexpbm.scipy.ExpFunctional(t=1e-10, nu=0.0).skewness(), 12 * np.sqrt(3) / 5 * 1e-5, rtol=1e-4)
     assert_allclose(jaxexpbm.scipy.ExpFunctional(t=20.0, nu=-8.0).skewness(), stats.invgamma(8).stats("s"), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_scipy_entropy_and_mode_of_narrow_and_wide_laws():
     narrow, dufresne = jaxexpbm.scipy.ExpFunctional(t=1e-6), jaxexpbm.scipy.ExpFunctional(t=100.0, nu=-2.0)
     assert_allclose(narrow.entropy(), stats.norm.entropy(scale=np.sqrt(4e-18 / 3)), atol=1e-5)
@@ -80,6 +83,7 @@ def test_scipy_entropy_and_mode_of_narrow_and_wide_laws():
     assert (wide.logpdf(wide.mode()) > wide.logpdf(wide.mode() * np.array([[0.99], [1.01]]))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_promotion")
 def test_numpyro_sum():
     times, sigma = np.array([0.0, 0.5, 1.0]), np.array([0.2, 0.3])

@@ -10,7 +10,7 @@ import pytest
 import jaxexpbm
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.usefixtures("default_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
 PAGES = [
     path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in path.read_text()

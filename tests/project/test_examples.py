@@ -14,7 +14,7 @@ from examples import (
     sabr,
 )
 
-pytestmark = pytest.mark.usefixtures("default_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
 
 def test_oil(tmp_path, capsys):

@@ -19,6 +19,7 @@ def cube(n=40):
     return expiry, truth, np.array(vols)
 
 
+@pytest.mark.slow
 def test_a_cube_is_recovered_without_a_start():
     expiry, truth, vols = cube()
     vols[0, 2:], vols[1, ::2] = np.nan, np.nan
@@ -31,6 +32,7 @@ def test_a_cube_is_recovered_without_a_start():
     assert_array_equal(np.isnan(result.residuals)[1:], (np.isnan(vols) | mask)[1:])
 
 
+@pytest.mark.slow
 def test_noisy_quotes_are_fitted_at_the_weighted_minimum():
     rng = np.random.default_rng(1)
     truth = {"alpha": 0.15, "rho": -0.3, "volvol": 0.5}
@@ -61,8 +63,15 @@ def test_faults_are_named():
         sabr.fit(0.03, STRIKES, 1.0, 0.5, normal_vols=vols)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [100, 10_000])
 def test_basis_points_and_percentages_get_a_warning(unit):
     expiry, _, vols = cube()
     with pytest.warns(UserWarning, match="looks like basis points or a percentage"):
         sabr.fit(0.03, STRIKES, expiry, 0, normal_vols=unit * vols)
+
+
+def test_one_smile_is_recovered():
+    result = sabr.fit(0.03, STRIKES, 5.0, 0, normal_vols=sabr.normal_vol(0.03, STRIKES, 5.0, 0.009, 0, 0.3, 0.4))
+    assert result.converged
+    assert_allclose(list(result.params.values()), [0.009, 0.3, 0.4], rtol=1e-9)

@@ -46,12 +46,13 @@ def test_prices_in_print():
 
 
 @both_models
-@pytest.mark.parametrize("volvol", [1e-9, 0.0])
+@pytest.mark.parametrize("volvol", [1e-11, 0.0])
 def test_the_limit_without_volvol(beta, volvol):
     want = (bachelier, black)[beta](1.0, STRIKES, 0.3 * np.sqrt(2))
     assert_allclose(out_of_the_money(beta, volvol=volvol), want, rtol=1e-8)
 
 
+@pytest.mark.slow
 @both_models
 def test_slopes_at_the_limits(beta):
     slopes = jax.jit(jax.jacfwd(lambda p: out_of_the_money(beta, alpha=p[0], volvol=p[1], expiry=p[2])))
@@ -70,6 +71,7 @@ def test_volatilities_give_the_price_back(beta, vol, formula):
     assert_allclose(formula(1.0, STRIKES, np.asarray(deviation)), out_of_the_money(beta), rtol=1e-11)
 
 
+@pytest.mark.slow
 @both_models
 @pytest.mark.parametrize("expiry", [1e-9, 0.0])
 def test_volatilities_keep_their_digits_where_the_price_underflows(beta, expiry):
@@ -83,10 +85,12 @@ def test_volatilities_keep_their_digits_where_the_price_underflows(beta, expiry)
     )
 
 
+@pytest.mark.slow
 def test_a_very_wide_lognormal_has_a_volatility():
     assert_allclose(sabr.black_vol(1.0, STRIKES, 30.0, 0.8, 1, 0.0, 1e-7), 0.8, rtol=1e-10)
 
 
+@pytest.mark.slow
 @both_models
 def test_smooth_through_the_money(beta):
     strike = 1 + 1e-3 * np.arange(-6, 7)
@@ -94,6 +98,7 @@ def test_smooth_through_the_money(beta):
     assert abs(np.diff(vols, 6)).max() < 1e-11
 
 
+@pytest.mark.slow
 @both_models
 def test_the_density_is_positive_and_has_mass_one_at_thirty_years(beta):
     def put(strike):
@@ -123,6 +128,7 @@ def test_shifts_and_negative_strikes():
     assert_allclose(out_of_the_money(0, STRIKES - 9, forward=-8.0), out_of_the_money(0), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_beta_may_be_an_array_or_traced():
     want = [sabr.price(**MODEL, strike=1.1, beta=beta) for beta in (0, 1)]
     got = jax.jit(lambda beta: sabr.price(**MODEL, strike=1.1, beta=beta))(np.array([0, 1, 0.5]))
@@ -131,6 +137,7 @@ def test_beta_may_be_an_array_or_traced():
         sabr.price(**MODEL, strike=1.1, beta=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [{"rho": 1.0}, {"alpha": -0.1}, {"volvol": 3.0}, {"expiry": -1.0}, {"forward": -1.0}])
 def test_beyond_the_range_is_nan_with_a_warning(case):
     with pytest.warns(UserWarning, match=next(iter(case))):

@@ -28,12 +28,14 @@ LAWS, X = eb.LognormalSum(padded("means"), padded("variances")), column("x")
 TAIL = np.exp(np.minimum(column("logcdf"), column("logsf")))
 
 
+@pytest.mark.slow
 def test_reference_probabilities_and_prices():
     assert_allclose(LAWS.cdf(X), np.exp(column("logcdf")), rtol=0, atol=1e-12)
     size = np.maximum(X, LAWS.mean())
     assert_allclose(LAWS.stop_loss(X) / size, np.exp(column("log_call")) / size, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logpdf", "logsf"])
 def test_reference_logarithms(name):
     error = abs(np.asarray(getattr(LAWS, name)(X)) - column(name))
@@ -41,6 +43,7 @@ def test_reference_logarithms(name):
     assert np.nanmax(error) < 1e-3
 
 
+@pytest.mark.slow
 def test_reference_quantiles():
     error = abs(np.asarray(LAWS.ppf(np.exp(column("logcdf")))) / X - 1)
     assert error[TAIL > 1e-3].max() < 1e-10
@@ -48,6 +51,7 @@ def test_reference_quantiles():
     assert np.nanmax(error) < 1e-3
 
 
+@pytest.mark.slow
 def test_float32_prices():
     short = np.array([len(row["means"]) <= 252 for row in ROWS])
     means, variances = (padded(name)[short, :, :252].astype(np.float32) for name in ("means", "variances"))
@@ -64,6 +68,7 @@ def law_of(means, variances):
     return eb.LognormalSum(*(np.pad(np.asarray(a, float), (0, 12 - len(a))) for a in (means, variances)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "total"),
     [
@@ -84,6 +89,7 @@ def test_wide_and_uneven_schedules(times, total):
     assert_allclose(law.stop_loss(x) / size, np.exp([oracle.log_option(v, 1) for v in x]) / size, atol=1e-12, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total", [0.25, 2.0, 16.0])
 def test_a_fixing_in_a_second_and_one_in_a_year(total):
     """Given the second increment, the sum is lognormal."""
@@ -104,6 +110,7 @@ def test_a_fixing_in_a_second_and_one_in_a_year(total):
     assert_allclose(law.cdf(x), [cdf(v) for v in x], atol=1e-11, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.3, 4.0])
 def test_the_continuous_law_is_the_limit(sigma):
     """The trapezoid rule in time has an error of order 1 / n^2, so extrapolation removes it."""
@@ -122,6 +129,7 @@ MEANS = np.array([3.0, 1, 0, 2, 2, 1, 4, 1, 2, 3, 1, 0])
 VARIANCES = np.array([0.02, 0.03, 0.05, 0.08, 0.08, 0.1, 0.15, 0.2, 0.22, 0.3, 0.3, 0.4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "at"), [("stop_loss", 21.0), ("logpdf", 15.0), ("isf", 0.1)])
 def test_gradients_in_every_term(name, at):
     """Differences are one-sided, in a direction that keeps the means and the increments from falling below 0."""
@@ -140,6 +148,7 @@ def test_gradients_in_every_term(name, at):
     assert_allclose(later @ in_variances, slopes(0 * later, later, 1e-5), rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_sharp_law():
     def value(scales):
         return eb.LognormalSum(jnp.stack([1.0, scales[0]]), scales[1:] * np.array([1e-7, 4.0])).stop_loss(1.001)
@@ -149,6 +158,7 @@ def test_gradient_of_a_sharp_law():
     assert_allclose(jax.grad(value)(point), differences, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_edges():
     law = law_of([2, 1, 1], [0, 0.1, 0.2])
     x = np.array([-np.inf, 2, 2.001, 1e9, np.inf, np.nan])
@@ -163,6 +173,7 @@ def test_edges():
     assert_array_equal(constant.ppf(np.linspace(0, 1, 6)), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("means", "variances"),
     [([1, 1], [0.2, 0.1]), ([1, -1], [0.1, 0.2]), ([1, np.nan], [0.1, 0.2]), ([1, 1], [-0.1, 0.2])],
@@ -175,6 +186,7 @@ def test_bad_terms_give_nan(means, variances):
     assert np.isnan([law.mean(), law.std(), law.sample(jax.random.key(0))]).all()
 
 
+@pytest.mark.slow
 def test_an_unresolved_law_is_nan():
     assert np.isnan(law_of([1, 1, 1, 1], [1e-7, 2e-7, 3e-7, 16]).cdf(np.arange(3.0, 9.0))).all()
 
@@ -185,6 +197,7 @@ def test_padding_may_hold_any_variance():
     assert_allclose(law_of([0, 1, 0, 0, 1, 0], [9, 0.1, np.nan, 0, 0.2, np.inf]).cdf(x), want, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_axes_of_points_and_of_schedules():
     sigma = np.array([0.1, 0.3, 1.5])[:, None, None, None]
     times = np.array([[0.5, 1.0], [0.2, 0.4]])
@@ -200,6 +213,7 @@ def test_axes_of_points_and_of_schedules():
         eb.LognormalSum([1, 2, 3], [1, 2])
 
 
+@pytest.mark.slow
 def test_samples():
     law = eb.LognormalSum(MEANS, VARIANCES)
     draws = np.asarray(law.sample(jax.random.key(0), 50_000))
@@ -211,3 +225,9 @@ def test_samples():
 
     want = jax.grad(lambda scale: eb.LognormalSum(MEANS, scale * VARIANCES).stop_loss(20.0))(1.0)
     assert_allclose(jax.grad(payoff)(1.0), want, rtol=0.03)
+
+
+def test_a_few_terms_match_the_oracle():
+    law, oracle = eb.LognormalSum(MEANS, VARIANCES), Sum(MEANS, VARIANCES)
+    x = np.linspace(10, 40, 6)
+    assert_allclose(law.cdf(x), np.exp([oracle.logcdf(v) for v in x]), rtol=1e-11)

@@ -15,6 +15,8 @@ from jaxexpbm.asian import discrete
 from tests.helpers import ROOT
 from tools.sum_oracle import Sum
 
+pytestmark = pytest.mark.slow
+
 ROWS = [json.loads(line) for line in (ROOT / "tests" / "reference" / "sum_tails.jsonl").read_text().splitlines()]
 MONTHS = np.arange(1, 13) / 12
 # For each type: the error of a logarithm, the smallest probability, and the same for quantiles.
@@ -59,10 +61,11 @@ def test_reference_quantiles():
 @in_both_types
 def test_quantiles_of_a_pension(dtype):
     *_, tolerance, least = PROMISE[dtype]
-    law = eb.LognormalSum.from_payments(np.ones(480, dtype), np.arange(1, 481, dtype=dtype) / 12, 0.05, 0.15)
+    n = 480 if dtype == np.float32 else 80  # the oracle takes long for the far tail of many terms
+    law = eb.LognormalSum.from_payments(1.0, np.arange(1, n + 1, dtype=dtype) * 40 / n, 0.05, 0.15)
     q = np.array([0.01, 1e-3, 1e-5, least], dtype)
     oracle = Sum(
-        *(np.asarray(a, float) for a in (law.means, law.variances)), step=0.9, reach=6.0 if least > 1e-9 else 11.5
+        *(np.asarray(a, float) for a in (law.means, law.variances)), step=0.9, reach=7.0 if least > 1e-9 else 17.0
     )
     for x, want in zip(np.asarray(law.isf(q), float), q, strict=True):
         per_step_in_log_x = np.exp(oracle.logpdf(x) - oracle.logsf(x)) * x
