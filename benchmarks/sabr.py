@@ -66,7 +66,9 @@ def speeds() -> None:
 
 def by_pyfeng(model: type) -> Callable[[np.void], float]:
     def price(r: np.void) -> float:
-        pricer = model(r["alpha"], vov=r["volvol"], rho=r["rho"], beta=r["beta"])
+        # In PyFENG 0.5.0 the constructor of `SabrNormEllipeInt` raises, so that of its base class sets the parameters.
+        pricer = model.__new__(model)
+        pyfeng.sabr.SabrABC.__init__(pricer, sigma=r["alpha"], vov=r["volvol"], rho=r["rho"], beta=r["beta"])
         return np.squeeze(pricer.price(r["strike"], r["forward"], r["expiry"], r["side"]))
 
     return price

@@ -119,7 +119,7 @@ def law(links: Links, nodes: int, points: int) -> Conditional:
 
     # The last link has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(links.s[:, :1, None])
-    anything = zero + np.ones((nodes, points // 2), dtype)
-    start = Conditional(lax.complex(anything, anything), *[zero] * 5)
+    uniform = zero + np.tile(np.arange(points // 2) == 0, (nodes, 1)).astype(dtype)
+    start = Conditional(lax.complex(uniform, 0 * uniform), *[zero] * 5)
     by_link = tuple(a.T[..., None, None] for a in links[:7])
     return lax.scan(jax.checkpoint(step), vary_like(start, by_link), by_link, reverse=True)[0]

@@ -80,7 +80,7 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
     remainder = Remainder.at(tau * tau)
     window = _window(option, lambda xi: _log_mixing(xi, *lax.stop_gradient((tau, remainder))))
     # Halving the step squares the error, so the last change may be as large as this.
-    count, least = by_type(k, float64=(22, 1e-8), float32=(16, 1e-5))
+    count, least = by_type(k, float64=(22, 1e-7), float32=(16, 1e-5))
     tolerance = least + 30 * epsilon(k) * abs(window.top)
     # A strong correlation brings a narrow feature, which two long steps could both miss.
     longest = by_type(k, float64=0.42, float32=0.7) * jnp.minimum(jnp.arccos(lax.stop_gradient(rho)), 1.3)

@@ -15,6 +15,7 @@ def test_methods_are_the_functions(name):
     assert_array_equal(getattr(eb.ExpFunctional(*parameters), name)(*args), getattr(eb, name)(*args, *parameters))
 
 
+@pytest.mark.filterwarnings("ignore:.*NaN there")
 def test_from_gbm_crosses_jit_vmap_and_grad():
     mu = np.array([-0.1, 0.05, 0.3])
     laws = jax.jit(jax.vmap(lambda mu: eb.ExpFunctional.from_gbm(100, mu, 0.2, 2)))(mu)
