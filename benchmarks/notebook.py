@@ -26,13 +26,15 @@ CASES = {
 }
 
 
-def main() -> None:
+def first_calls() -> None:
     heading("First call", "Seconds", "Ratio to a lognormal's")
     unit = np.median([first_call(BASELINE) for _ in range(PROCESSES)])
     for name, expression in CASES.items():
         time = np.median([first_call(expression) for _ in range(PROCESSES)])
         row(name, f"{time:.1f}", f"{time / unit:.0f}")
 
+
+def warm_calls() -> None:
     heading("Warm call on scalars", "µs", "`scipy.stats.lognorm.logpdf`, µs", "Ratio")
     warm = {"`pdf`": lambda: eb.pdf(0.1, 0.1, 1.0), "`asian.price`": lambda: eb.asian.price(100.0, 100.0, 1.0, 0.3)}
     for name, call in warm.items():
@@ -42,4 +44,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    first_calls()
+    warm_calls()

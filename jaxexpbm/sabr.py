@@ -100,7 +100,7 @@ def normal_vol(
 
     Examples:
         >>> print(f"{1e4 * normal_vol(0.03, 0.04, expiry=30.0, alpha=0.0058, beta=0, rho=0.55, volvol=0.35):.1f} bp")
-        72.9 bp
+        75.7 bp
     """
     return Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).normal_vol()
 

@@ -113,7 +113,7 @@ CALLS = {
         lambda **a: sum(discrete.greeks(**a)), {**_DISCRETE, "strike": DATA**0.2, **_VOL}, _HIGH_VOL
     ),
     "discrete.implied_vol": Call(
-        discrete.implied_vol, {"price": near(0.14), **_DISCRETE, "strike": DATA**0.1}, {"price": near(0.6)}
+        discrete.implied_vol, {"price": near(0.14), **_DISCRETE, "strike": near(1.0)}, {"price": near(0.6)}
     ),
     "discrete.average_strike": Call(discrete.average_strike, _DISCRETE | _VOL, _HIGH_VOL),
     "discrete.on_curve": Call(discrete.on_curve, _CURVE, {"vols": near(np.full(3, 3.0))}),

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,22 @@ from jaxexpbm._calls.arguments import is_traced
 from jaxexpbm._engine.programs import eager_jit, is_eager, quick_only
 from jaxexpbm._engine.sharding import in_mesh_of
 
-# A decorator. What a public function moves is its own scalars, padding and flags, which a user's guard is not about.
-own_transfers = jax.transfer_guard("allow")
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_WAYS = ("host_to_device", "device_to_device", "device_to_host")
+
+
+def own_transfers(function: Callable[P, R]) -> Callable[P, R]:
+    """What a public function moves is its own scalars, padding and flags, which a user's guard is not about."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        is_guarded = any(getattr(jax.config, f"jax_transfer_guard_{way}") for way in _WAYS)
+        with jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext():
+            return function(*args, **kwargs)
+
+    return call
 
 
 def nans_allowed() -> contextlib.AbstractContextManager:

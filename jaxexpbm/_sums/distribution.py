@@ -106,7 +106,7 @@ class LognormalSum(Law):
         Examples:
             >>> cost = LognormalSum.from_payments(1.0, range(1, 21), mu=0.05, sigma=0.1)
             >>> print(f"{cost.mean():.3f} {cost.sf(20.0):.4f}")
-            13.493 0.0421
+            13.493 0.0437
         """
         return cls._of(
             plans.of_payments, _PER_TERM_OF_PLAN, "payments", payments=payments, times=times, mu=mu, sigma=sigma

@@ -64,7 +64,8 @@ def test_sabr_and_a_gradient_with_the_default_emitters():
     assert_allclose(total(0.3), [middle, (up - down) / 2e-5], rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", [name for name in CALLS if name not in TWINS])
+# JAX cannot lower its own 64-bit random numbers there.
+@pytest.mark.parametrize("name", [name for name, call in CALLS.items() if name not in TWINS and not call.is_random])
 def test_float64_inside_a_float32_program(name):
     call = CALLS[name]
     first, *_ = call.arguments
