@@ -3,6 +3,7 @@
 The error is relative, at the median and at worst, on the rows of `tests/reference/sabr.csv` within two deviations.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -75,17 +76,19 @@ def by_pyfeng(model: type) -> Callable[[np.void], float]:
 
 
 def by_quantlib(r: np.void) -> float:
-    """Its engine takes a beta below 1, and whole days. Time is rescaled to a year."""
+    """Its engine takes whole days, so time is rescaled to a year; and a beta below 1, as near as it will go."""
     today = ql.Date(1, 1, 2025)
     ql.Settings.instance().evaluationDate = today
     payoff = ql.PlainVanillaPayoff(int(r["side"]), r["strike"] / r["forward"])
     option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
     no_rate = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
     root = np.sqrt(r["expiry"])
-    option.setPricingEngine(
-        ql.FdSabrVanillaEngine(1.0, r["alpha"] * root, 0.9999, r["volvol"] * root, r["rho"], no_rate)
-    )
-    return r["forward"] * option.NPV()
+    for beta in (0.9999, 0.999, 0.99):
+        engine = ql.FdSabrVanillaEngine(1.0, r["alpha"] * root, beta, r["volvol"] * root, r["rho"], no_rate)
+        option.setPricingEngine(engine)
+        with contextlib.suppress(RuntimeError):
+            return r["forward"] * option.NPV()
+    return np.nan
 
 
 def peers() -> None:
