@@ -109,12 +109,13 @@ def peers() -> None:
         (1, "QuantLib, `FdSabrVanillaEngine`", by_quantlib),
         (1, "Hagan's formula, in PyFENG", by_pyfeng(pyfeng.SabrHagan2002)),
     ]
-    heading("beta", "Pricer", "µs a single call", "Median error", "Largest error")
+    heading("beta", "Pricer", "µs a single call", "Median error", "Largest error", "Failures")
     for beta, name, pricer in pricers:
         chosen = rows[rows["beta"] == beta]
         errors = np.array([abs(pricer(r) / r["price"] - 1) for r in chosen])
+        failures = f"{np.isnan(errors).sum()} of {len(errors)}"
         time = np.median([seconds(lambda r=r, pricer=pricer: pricer(r)) for r in chosen[:15]])
-        row(f"{beta}", name, f"{time * 1e6:,.0f}", f"{np.median(errors):.0e}", f"{errors.max():.0e}")
+        row(f"{beta}", name, f"{time * 1e6:,.0f}", f"{np.nanmedian(errors):.0e}", f"{np.nanmax(errors):.0e}", failures)
 
 
 if __name__ == "__main__":
