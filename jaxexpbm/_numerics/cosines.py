@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, once
 from jaxexpbm._engine.linear import with_transpose
-from jaxexpbm._numerics.polynomials import horner
+from jaxexpbm._numerics.polynomials import chebyshev_series, clenshaw, horner
 from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
@@ -106,21 +106,16 @@ def _sine_sums(x: Array, masses: Array) -> Array:
     return matmul(_by_recurrence(x, masses * sin_pi(x)), partial_sums.astype(x.dtype))
 
 
-def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
-    last = before = jnp.zeros_like(cosine)
-    for c in jnp.unstack(coefficients, axis=1)[:0:-1]:
-        last, before = 2 * cosine * last + (c[:, None] - before), last
-    return last, before
+def _columns(coefficients: Array) -> list[Array]:
+    return [c[:, None] for c in jnp.unstack(coefficients, axis=1)]
 
 
 def _cosine_series(x: Array, coefficients: Array) -> Array:
-    cosine = once(cos_pi(x))
-    last, before = _clenshaw(cosine, coefficients)
-    return coefficients[:, :1] + cosine * last - before
+    return chebyshev_series(_columns(coefficients), once(cos_pi(x)))
 
 
 def _sine_series(x: Array, coefficients: Array) -> Array:
-    return sin_pi(x) * _clenshaw(once(cos_pi(x)), coefficients)[0]
+    return sin_pi(x) * clenshaw(_columns(coefficients), once(cos_pi(x)))[0]
 
 
 def _term_by_term(wave: Callable[[Array], Array], x: Array, coefficients: Array) -> Array:

@@ -88,10 +88,14 @@ def chebyshev_values(x: Array, n: int) -> Array:
     return jnp.stack(values)
 
 
-def chebyshev_series(coefficients: Array, x: Array) -> Array:
-    """By Clenshaw's recurrence, with the degree along the first axis."""
-    first, *others = jnp.unstack(coefficients)
+def clenshaw(coefficients: Sequence[Array], x: Array) -> tuple[Array, Array]:
+    """The last two terms of Clenshaw's recurrence, run down to degree 1."""
     last = before = jnp.zeros_like(x)
-    for c in others[::-1]:
+    for c in coefficients[:0:-1]:
         last, before = 2 * x * last + (c - before), last
-    return first + x * last - before
+    return last, before
+
+
+def chebyshev_series(coefficients: Sequence[Array], x: Array) -> Array:
+    last, before = clenshaw(coefficients, x)
+    return coefficients[0] + x * last - before

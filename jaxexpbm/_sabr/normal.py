@@ -49,7 +49,7 @@ def _kernel(s: Array, t: Array) -> Array:
     in_t, in_s = SABR_TERMS[s.dtype.name]
     table = _tables.load("sabr")["kernel"][:in_t, :in_s].astype(s.dtype)
     coefficients = matmul(table.T, chebyshev_values(t * (2 / SABR_MAX_T) - 1, in_t))
-    return chebyshev_series(coefficients, once((s - SABR_SHIFT) / (s + SABR_SHIFT)))
+    return chebyshev_series(jnp.unstack(coefficients), once((s - SABR_SHIFT) / (s + SABR_SHIFT)))
 
 
 def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Array:
