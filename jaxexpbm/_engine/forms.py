@@ -6,6 +6,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+# Of a running sum that XLA keeps in one loop, and of one that is a single matrix product.
+_LONGEST_LOOP = 16
+_LONGEST_PRODUCT = 64
+
 
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
     """`jnp.where` without its nested jit, which would be traced, differentiated and lowered for each signature."""
@@ -69,3 +73,18 @@ def argmin(values: Array) -> Array:
     """Along the last axis. JAX's own fails in lowering, once a user's `jax.enable_x64` block has ended."""
     place = np.arange(values.shape[-1], dtype=np.int32)
     return where(values == values.min(-1, keepdims=True), place, place[-1]).min(-1)
+
+
+def running_sum(values: Array, reverse: bool = False) -> Array:
+    """`cumsum` of finite values along the last axis, by matrix products, which compile and run sooner."""
+    *batch, n = values.shape
+    if n <= _LONGEST_LOOP:
+        return lax.cumsum(values, len(batch), reverse)
+    if n <= _LONGEST_PRODUCT:
+        below = np.tri(n, dtype=values.dtype)
+        return matmul(values, below if reverse else below.T)
+    padded = jnp.pad(values, [*[(0, 0)] * len(batch), (0, -n % 32)])
+    blocks = padded.reshape(*batch, -1, 32)
+    others = np.tri(blocks.shape[-2], k=-1, dtype=values.dtype)
+    offsets = matmul(blocks.sum(-1), others if reverse else others.T)
+    return (running_sum(blocks, reverse) + offsets[..., None]).reshape(padded.shape)[..., :n]

@@ -89,11 +89,7 @@ def _bind(level: Array, *args: Array, **params: Any) -> list[Array]:
 
 
 def _values(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
-    value = jnp.zeros_like(args[0])
-    for index, tier in enumerate(ladder):
-        level, value = tiers.serve(index, tier, tiers.chunk_of(tier, on_cpu), level, value, *args)
-    is_served = level < len(ladder) * GROUPS
-    return [where(is_served, level, UNSERVED), where(is_served, value, jnp.nan)]
+    return tiers.serve(ladder, on_cpu, level, *args)
 
 
 def _harmless(counts: Array, points: Array) -> Array:
@@ -112,12 +108,13 @@ def _derivatives(
         return derivative(masked, *args)
 
     like = _results_like(derivative)
-    totals = [jnp.zeros_like(args[i]) for i in like]
-    for index, tier in enumerate(ladder):
-        if tier.function is not None:
-            chunk = tiers.chunk_of(tier, on_cpu, args[1].shape[1] if derivative.is_reversed else 1)
-            task = Task(functools.partial(at_tier, tier.function), is_pointwise, like, chunk, tier.lanes)
-            totals = tiers.replay(index, task, level, args, totals)
+    stored_steps = args[1].shape[1] if derivative.is_reversed else 1
+    tasks = {
+        index: Task(functools.partial(at_tier, tier.function), tiers.chunk_of(tier, on_cpu, stored_steps))
+        for index, tier in enumerate(ladder)
+        if tier.function is not None
+    }
+    totals = tiers.replay(tasks, is_pointwise, like, level, *args)
     unserved = level == UNSERVED
     return [
         where(unserved if is_pointwise[i] else unserved.any(1, keepdims=True), jnp.nan, total)

@@ -1,11 +1,11 @@
 """Takes each point of many rows to the tier that it waits at. The cost of a tier follows the points that need it.
 
 Arrays are [row, point] or [row, term]. A point's level holds its tier, and its group: the points of a row that are in
-one group are computed together.
+one group are computed together. Every point starts at the first tier. The others share one loop, compiled once.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -19,20 +19,23 @@ from jaxexpbm._engine.sharding import vary_like, while_loop
 T = TypeVar("T")
 
 GROUPS = 16
+_DONE = 128  # added to the level of a point that no longer waits
 UNSERVED = 255  # the level of a point without a value
 
 # The numbers that the work arrays of one step may hold: what suits a CPU's cache, and what fills an accelerator.
 _CPU_WORK = 54_000
 _ACCELERATOR_WORK = 16_000_000
 _BLOCK_WORK = 1 << 21
-_SEARCHED_POINTS = 1 << 16  # a round searches all the points of a row, so it takes more lanes for each so many
+# The later tiers take so many points of a row at once, or this share of them.
+_LANES = 1024
+_SHARE_IN_LANES = 1 / 32
 
 
 class Verdict(NamedTuple):
     """For each point. One that is to stay in its tier and its group is served, unless its value is NaN."""
 
     value: Array
-    ahead: Array | int  # the number of tiers to move on
+    tier: Array | int
     group: Array | int
 
 
@@ -40,34 +43,25 @@ class Tier(NamedTuple):
     """One resolution. Its functions take each row's group [row, 1], the points, and the arrays of the rows.
 
     Attributes:
-        judge: Gives a `Verdict`. It is never differentiated.
+        judge: Gives a `Verdict`. It is never differentiated. The points of other groups are NaN.
         function: Gives the same values, for their derivatives. None if those are 0.
         work: The numbers in the work arrays of one row.
-        lanes: The points of a row to take at once; None for all, in a tier without groups.
     """
 
     judge: Callable[..., Verdict]
     function: Callable[..., Array] | None
     work: int
-    lanes: int | None = None
 
 
 class Task(NamedTuple):
-    """What to compute at a tier.
+    """What to do at a tier, for `chunk` rows at once.
 
-    Attributes:
-        function: Takes the group, the lanes that count, and the arguments.
-        is_pointwise: For each argument, whether it runs over the points.
-        like: For each result, the position of an argument of its shape.
-        chunk: The rows to a step.
-        lanes: As for `Tier`.
+    The function takes the group, the lanes that count, the state and the arguments. It returns the new state: a list
+    that starts with the levels.
     """
 
     function: Callable[..., list[Array]]
-    is_pointwise: Sequence[bool]
-    like: Sequence[int]
     chunk: int
-    lanes: int | None
 
 
 def chunk_of(tier: Tier, on_cpu: bool, stored_steps: int = 1) -> int:
@@ -75,94 +69,129 @@ def chunk_of(tier: Tier, on_cpu: bool, stored_steps: int = 1) -> int:
     return max(1, _CPU_WORK // tier.work if on_cpu else _ACCELERATOR_WORK // (tier.work * max(1, stored_steps // 8)))
 
 
-def _over_rows(task: Task, group: Array, counts: Array, args: Sequence[Array]) -> list[Array]:
-    """The task, for the rows in which a lane counts; and 0 for the others."""
-    is_waiting = counts.any(1)
+def _on_first_rows(task: Task, lowest: Array, state: list[Array], args: Sequence[Array]) -> list[Array]:
+    """The task, for the points at their row's `lowest` level."""
+    lowest, part, args = jax.tree.map(lambda a: a[: task.chunk], (lowest, state, args))
+    done = task.function((lowest % GROUPS).astype(np.int32), part[0] == lowest, part, args)
+    return [jnp.concatenate([new, old[task.chunk :]]) for new, old in zip(vary_like(done, state), state, strict=True)]
+
+
+def _over_rows(
+    tasks: Sequence[Task], which: Array, is_waiting: Array, lowest: Array, state: list[Array], args: Sequence[Array]
+) -> list[Array]:
+    """One of the tasks, for the rows that wait."""
     rows = len(is_waiting)
-    nothing = [jnp.zeros_like(args[i]) for i in task.like]
+    chunks = np.array([-(-rows // -(-rows // task.chunk)) for task in tasks], np.int32)
+    branches = [functools.partial(_on_first_rows, t._replace(chunk=int(n))) for t, n in zip(tasks, chunks, strict=True)]
     # XLA would see that a single row is the same at every step of a loop, and compute it even for no step.
     if rows == 1:
-        return lax.cond(is_waiting[0], lambda: vary_like(task.function(group, counts, *args), nothing), lambda: nothing)
-    chunk = -(-rows // -(-rows // task.chunk))
+        which = where(is_waiting[0], which, len(tasks))
+        return lax.switch(which, [*branches, lambda _, state, __: state], lowest, state, args)
     count = is_waiting.sum(dtype=np.int32)
     queue = jnp.argsort(~is_waiting).astype(np.int32)
 
-    def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        start, results = state
-        place = start + np.arange(chunk, dtype=np.int32)
+    def step(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        start, state = loop
+        place = start + np.arange(chunks.max(), dtype=np.int32)
         row = take(queue, jnp.minimum(place, count - 1))
-        parts = task.function(*(take(a, row) for a in (group, counts, *args)))
+        parts = lax.switch(which, branches, *jax.tree.map(lambda a: take(a, row), (lowest, state, args)))
         row = where(place < count, row, rows)
-        return start + chunk, [r.at[row].set(part, mode="drop") for r, part in zip(results, parts, strict=True)]
+        return start + take(chunks, which), [a.at[row].set(b, mode="drop") for a, b in zip(state, parts, strict=True)]
 
-    return while_loop(lambda state: state[0] < count, step, (jnp.int32(0), nothing))[1]
-
-
-def _round(task: Task, group: Array, chosen: Array, args: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """The task on as many of the chosen points as the lanes hold; and which those were."""
-    points = chosen.shape[1]
-    lanes = points if task.lanes is None else task.lanes * max(1, points // _SEARCHED_POINTS)
-    if points <= lanes:
-        return chosen, _over_rows(task, group, chosen, args)
-    rank = jnp.cumsum(chosen, axis=1, dtype=np.int32)
-    places = np.arange(1, lanes + 1, dtype=np.int32)
-    columns = jax.vmap(functools.partial(jnp.searchsorted, v=places))(rank)
-    at = np.arange(len(chosen))[:, None], columns
-    packed = [a.at[at].get(mode="clip") if flag else a for a, flag in zip(args, task.is_pointwise, strict=True)]
-    parts = _over_rows(task, group, columns < points, packed)
-    results = [
-        jnp.zeros_like(args[i]).at[at].set(part, mode="drop") if task.is_pointwise[i] else part
-        for i, part in zip(task.like, parts, strict=True)
-    ]
-    return chosen & (rank <= lanes), results
+    return while_loop(lambda loop: loop[0] < count, step, (jnp.int32(0), state))[1]
 
 
-def _next_group(level: Array, waiting: Array) -> tuple[Array, Array]:
-    """The lowest level that waits in each row, as a group; and the points that are in it."""
-    lowest = where(waiting, level, UNSERVED).min(1, keepdims=True)
-    return (lowest % GROUPS).astype(np.int32), waiting & (level == lowest)
+def _is_waiting(state: list[Array]) -> Array:
+    return state[0].min() < _DONE
 
 
-def serve(index: int, tier: Tier, chunk: int, level: Array, value: Array, *args: Array) -> tuple[Array, Array]:
-    """Judge the points that wait at this tier. The first argument holds the points. Returns their levels and values."""
+def _in_rounds(tasks: Mapping[int, Task], state: list[Array], args: Sequence[Array]) -> list[Array]:
+    """A round takes the lowest tier that is waited for, and there the lowest group of each row."""
 
-    def judge(group: Array, _: Array, __: Array, points: Array, *rows: Array) -> list[Array]:
-        verdict = tier.judge(group, points, *rows)
-        stays = (verdict.ahead == 0) & (verdict.group == group)
-        onward = (index + jnp.asarray(verdict.ahead, np.int32)) * GROUPS + verdict.group
-        onward = where(stays & jnp.isnan(verdict.value), UNSERVED, onward)
-        return [onward.astype(level.dtype), verdict.value]
+    def one_round(state: list[Array]) -> list[Array]:
+        lowest = state[0].min(1, keepdims=True)
+        tier = lowest.min() // GROUPS
+        which = (tier > np.array(list(tasks), np.uint8)).sum(dtype=np.int32)
+        return _over_rows(list(tasks.values()), which, lowest[:, 0] // GROUPS == tier, lowest, state, args)
 
-    task = Task(judge, (True, True, *[False] * (len(args) - 1)), (0, 1), chunk, tier.lanes)
-
-    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        waiting, level, value = state
-        taken, (onward, judged) = _round(task, *_next_group(level, waiting), (level, *args))
-        waiting = where(taken, (onward != level) & (onward // GROUPS == index), waiting)
-        return waiting, where(taken, onward, level), where(taken, judged, value)
-
-    start = level // GROUPS == index, level, value
-    return (one_round(start) if tier.lanes is None else while_loop(lambda s: s[0].any(), one_round, start))[1:]
+    return while_loop(_is_waiting, one_round, state)
 
 
-def replay(index: int, task: Task, level: Array, args: Sequence[Array], totals: list[Array]) -> list[Array]:
-    """Add the task's results, for the points that this tier served, to the totals."""
+def _settle(
+    tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
+) -> list[Array]:
+    """The state once no point waits. `is_pointwise` tells which of its arrays, and of the arguments, run over points."""
+    level = state[0]
+    state = vary_like(state, args)
+    state = _over_rows([tasks[0]], jnp.int32(0), (level == 0).any(1), jnp.zeros_like(level[:, :1]), state, args)
+    later = {index: task for index, task in tasks.items() if index}
+    rows, points = level.shape
+    lanes = max(_LANES, int(points * _SHARE_IN_LANES))
+    if not later or points <= lanes:
+        return _in_rounds(later, state, args) if later else state
 
-    def one_round(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        waiting, totals = state
-        taken, parts = _round(task, *_next_group(level, waiting), args)
-        return waiting & ~taken, [total + part for total, part in zip(totals, parts, strict=True)]
+    def packed(state: list[Array]) -> list[Array]:
+        at = np.arange(rows)[:, None], lax.top_k((state[0] < _DONE).astype(np.float32), lanes)[1]
+        flagged = list(zip([*state, *args], is_pointwise, strict=True))
+        taken = [
+            a.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False) if flag else a for a, flag in flagged
+        ]
+        parts = _in_rounds(later, taken[: len(state)], taken[len(state) :])
+        return [
+            a.at[at].set(b, mode="promise_in_bounds", wrap_negative_indices=False) if flag else b
+            for (a, flag), b in zip(flagged, parts, strict=False)
+        ]
 
-    start = level // GROUPS == index, totals
-    return (one_round(start) if task.lanes is None else while_loop(lambda s: s[0].any(), one_round, start))[1]
+    return while_loop(_is_waiting, packed, state)
+
+
+def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
+    """The level at which each point is served, and its value. The first argument holds the points."""
+
+    def judge(index: int, group: Array, counts: Array, state: list[Array], args: Sequence[Array]) -> list[Array]:
+        points, *rows = args
+        value, tier, onward = ladder[index].judge(group, where(counts, points, jnp.nan) if index else points, *rows)
+        stays = (tier == index) & (onward == group)
+        is_lost = where(stays, jnp.isnan(value), tier >= len(ladder))
+        level = where(is_lost, UNSERVED, tier * GROUPS + onward + where(stays, _DONE, 0)).astype(np.uint8)
+        return [where(counts, level, state[0]), where(counts & stays, value, state[1])]
+
+    tasks = {i: Task(functools.partial(judge, i), chunk_of(tier, on_cpu)) for i, tier in enumerate(ladder)}
+    return _settle(tasks, [True] * 3 + [False] * (len(args) - 1), [level, jnp.full_like(args[0], jnp.nan)], args)
+
+
+def replay(
+    tasks: Mapping[int, Task], is_pointwise: Sequence[bool], like: Sequence[int], level: Array, *args: Array
+) -> list[Array]:
+    """The sum of the results of each tier's task, over the points that it served.
+
+    Args:
+        tasks: By tier. Here a function takes the group, the lanes that count and the arguments, and gives results.
+        is_pointwise: For each argument, whether it runs over the points.
+        like: For each result, the position of an argument of its shape.
+        level: As `serve` left it.
+        args: The points first.
+    """
+
+    def add(
+        function: Callable[..., list[Array]], group: Array, counts: Array, state: list[Array], args: Sequence[Array]
+    ) -> list[Array]:
+        level, *totals = state
+        return [where(counts, UNSERVED, level), *map(jnp.add, totals, function(group, counts, *args))]
+
+    level -= _DONE
+    has_task = functools.reduce(jnp.logical_or, [level // GROUPS == index for index in tasks])
+    state = [where(has_task, level, UNSERVED), *(jnp.zeros_like(args[i]) for i in like)]
+    adding = {index: Task(functools.partial(add, function), chunk) for index, (function, chunk) in tasks.items()}
+    return _settle(adding, [True, *(is_pointwise[i] for i in like), *is_pointwise], state, args)[1:]
 
 
 def in_blocks(function: Callable[[Array], T], points: Array, terms: int) -> T:
     """`function(points)`, for a tier whose work arrays hold `terms` numbers for each point."""
-    rows, count = points.shape
-    blocks = -(-count // max(1, _BLOCK_WORK // (rows * terms)))
+    *rows, count = points.shape
+    blocks = -(-count // max(1, _BLOCK_WORK * count // (points.size * terms)))
     if blocks == 1:
         return function(points)
-    padded = jnp.pad(points, ((0, 0), (0, -count % blocks)), "edge").reshape(rows, blocks, -1)
-    results = lax.map(jax.checkpoint(function), padded.swapaxes(0, 1))
-    return jax.tree.map(lambda result: result.swapaxes(0, 1).reshape(rows, -1)[:, :count], results)
+    padded = jnp.pad(points, [*[(0, 0)] * len(rows), (0, -count % blocks)], "edge").reshape(*rows, blocks, -1)
+    results = lax.map(jax.checkpoint(function), jnp.moveaxis(padded, -2, 0))
+    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -2).reshape(*rows, -1)[..., :count], results)

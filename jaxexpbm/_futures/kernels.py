@@ -33,22 +33,23 @@ def _value(nodes: int, points: int, _: Array, y: Array, *links: Array) -> Array:
     return _at(recursion.law(Links(*links), nodes, points), y)
 
 
-def _judge(nodes: int, points: int, group: Array, y: Array, *links: Array) -> Verdict:
-    law = recursion.law(Links(*links), nodes, points)
+def _judge(index: int, group: Array, y: Array, *links: Array) -> Verdict:
+    law = recursion.law(Links(*links), *_SIZES[index])
     value = _at(law, y)
     # By trial, these leave a price within 1e-10 of the forward, or 1e-5 in float32.
     in_frequency, in_hermite = by_type(y, float64=(3e-9, 1e-8), float32=(5e-5, 1e-5))
     suffices = (law.in_frequency[:, 0] <= in_frequency) & (law.in_hermite[:, 0] <= in_hermite)
     # Rounding leaves a value that is 0 to absolute accuracy on either side of it.
-    return Verdict(where(value < 0, 0, value), where(suffices, 0, 1) + jnp.zeros_like(y, int), group)
+    return Verdict(where(value < 0, 0, value), where(suffices, index, index + 1), group)
 
 
-def _tier(nodes: int, points: int) -> Tier:
+def _tier(index: int) -> Tier:
+    nodes, points = _SIZES[index]
     work = 3 * nodes * points * math.isqrt(points)
-    return Tier(functools.partial(_judge, nodes, points), functools.partial(_value, nodes, points), work)
+    return Tier(functools.partial(_judge, index), functools.partial(_value, nodes, points), work)
 
 
-_TIERS = tuple(_tier(*size) for size in _SIZES)
+_TIERS = tuple(map(_tier, range(len(_SIZES))))
 
 
 def time_value(links: Links, d: Array) -> Array:

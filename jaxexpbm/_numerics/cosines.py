@@ -7,16 +7,19 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import matmul, once
+from jaxexpbm._engine.forms import matmul, once, where
 from jaxexpbm._engine.linear import with_transpose
 from jaxexpbm._numerics.polynomials import chebyshev_series, clenshaw, horner
 from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-FEW = 64  # terms, up to which recurrences serve
+FEW = 128  # terms, up to which a recurrence gives the coefficients
+_FEW_IN_SERIES = 80  # and sums a series
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
+_LONGEST_CHAIN = 8  # of a recurrence that stays one loop
 _FFT_FROM = 512  # terms; a matrix product is faster for fewer
 
 
@@ -55,9 +58,9 @@ def products(left: Array, right: Array) -> Array:
     return jnp.einsum("...an,...bn->...ab", left, right, precision=lax.Precision.HIGHEST)
 
 
-def waves(frequencies: np.ndarray, x: Array) -> Array:
-    """Cosines and sines, as [2, row, frequency, point]."""
-    phase = np.array([0, 0.5], x.dtype)[:, None, None, None]
+def waves(frequencies: np.ndarray, x: Array, phases: ArrayLike = (0, 0.5)) -> Array:
+    """Cosines and sines, or waves of two other phases, as [2, row, frequency, point]."""
+    phase = np.array(phases, x.dtype)[:, None, None, None]
     return cos_pi(frequencies.astype(x.dtype)[:, None] * once(x)[:, None] - phase)
 
 
@@ -71,13 +74,19 @@ def _by_rotation(x: Array, masses: Array) -> Array:
 
 
 def _multiples(cosine: Array, amplitude: Array, count: int) -> Array:
-    """`amplitude * cos(j a)` for j < count, as [row, j, point], from cos a."""
+    """`amplitude * cos(j a)` for j < count, as [row, j, point], from cos a. A long table has an even length."""
     cosine = once(cosine)
     amplitude = once(amplitude)
     table = [amplitude, amplitude * cosine]
-    while len(table) < count:
+    if count > _LONGEST_CHAIN:
+        # The even and the odd multiples are two chains, with steps of 2 a.
+        is_odd = np.array([[False], [True]])
+        first = where(is_odd, table[1][:, None], table[0][:, None])
+        cosine = (2 * cosine**2 - 1)[:, None]
+        table = [first, first * where(is_odd, 2 * cosine - 1, cosine)]
+    while len(table) < (count // 2 if count > _LONGEST_CHAIN else count):
         table.append(2 * cosine * table[-1] - table[-2])
-    return jnp.stack(table, axis=1)
+    return jnp.stack(table, axis=1).reshape(len(amplitude), count, -1)
 
 
 @functools.cache
@@ -126,9 +135,10 @@ def _term_by_term(wave: Callable[[Array], Array], x: Array, coefficients: Array)
 def _by_blocks(x: Array, coefficients: Array, sines: bool) -> Array:
     """With k = a + b again. The sum over b is a matrix product."""
     inner, outer = factors(coefficients.shape[-1])
-    cos_a, sin_a = waves(inner * np.arange(outer), x)
-    cos_b, sin_b = matmul(coefficients.reshape(-1, outer, inner), waves(np.arange(inner), x))
-    return (sin_a * cos_b + cos_a * sin_b if sines else cos_a * cos_b - sin_a * sin_b).sum(1)
+    table = jnp.broadcast_to(coefficients.reshape(-1, outer, inner), (2, len(x), outer, inner))
+    # A quarter of a turn makes the sine of a sum of its cosine, and -sin a of cos a.
+    phases = np.array([0, -0.5]) + (0.5 if sines else 0)
+    return (waves(inner * np.arange(outer), x, phases) * matmul(table, waves(np.arange(inner), x))).sum((0, 2))
 
 
 def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
@@ -136,7 +146,7 @@ def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
     plain = functools.partial(_term_by_term, sin_pi if sines else cos_pi)
     if x.shape[-1] <= _FEW_POINTS:
         return plain(x, coefficients)
-    if coefficients.shape[-1] > FEW:
+    if coefficients.shape[-1] > _FEW_IN_SERIES:
         return _by_blocks(x, coefficients, sines)
     # The recurrence is faster, but its derivative would take long to compile.
     value = (_sine_series if sines else _cosine_series)(*lax.stop_gradient((x, coefficients)))

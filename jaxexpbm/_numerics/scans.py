@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import running_sum, where
 from jaxexpbm._numerics.special import epsilon
 
 
@@ -20,7 +20,7 @@ def after(values: Array) -> Array:
 
 
 def from_here_on(values: Array) -> Array:
-    return lax.cumsum(values, values.ndim - 1, reverse=True)
+    return running_sum(values, reverse=True)
 
 
 def falls(values: Any, highest: Any) -> Any:

@@ -10,41 +10,14 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, log1p, sigmoid
-from jaxexpbm._sums.first_step import Mixture
-from jaxexpbm._sums.recursion import Spectrum
-from jaxexpbm._sums.tilted import Tilted
+from jaxexpbm._sums.law import Law, Part
 
-
-class Plain(NamedTuple):
-    """A law without a tilt, with the methods of a `Tilted` one."""
-
-    spectrum: Spectrum | Mixture
-
-    @property
-    def side(self) -> Array:
-        return -jnp.ones_like(self.spectrum.lo)
-
-    @property
-    def tilt(self) -> Array:
-        return jnp.zeros_like(self.spectrum.lo)
-
-    def log_factor(self, y: Array) -> Array:
-        return jnp.zeros_like(y)
-
-    def tail(self, y: Array) -> Array:
-        law = self.spectrum
-        return where(y <= law.lo, 0, where(y >= law.hi, 1, law.cdf(y)))
-
-    def option(self, y: Array) -> Array:
-        return self.spectrum.put(y)
-
-
-Law = Plain | Tilted
+_HEAVIEST = 3.0  # the most by which a heavy tail falls more slowly than a normal one of its width
 
 
 class Estimate(NamedTuple):
     value: Array
-    gain: Array  # from an error in a probability of the tilted law, to the error of the value
+    gain: Array  # from the error of the law to that of the value
     allowed: Array  # the error that leaves relative accuracy
 
 
@@ -52,7 +25,7 @@ class Formula(NamedTuple):
     """One function of a sum.
 
     Attributes:
-        estimate: Takes a law, the points, and the error of a probability.
+        estimate: Takes a law, the points, and the error of that law.
         limits: The values far to the left and far to the right.
         is_linear: Whether absolute accuracy is better than nothing, which it is not for a logarithm or a quantile.
         truncation: The error of a probability, over the last coefficients of a series. Found by trial.
@@ -69,7 +42,8 @@ def tolerance(like: Array) -> float:
     return by_type(like, float64=1e-8, float32=2e-3)
 
 
-def _scaled(value: Array, gain: Array, log_factor: Array, log: bool) -> Estimate:
+def _scaled(part: Part, log: bool) -> Estimate:
+    value, log_factor, gain, _ = part
     if log:
         return Estimate(jnp.log(value) + log_factor, gain / abs(value), jnp.full_like(value, tolerance(value)))
     factor = jnp.exp(log_factor)
@@ -78,28 +52,28 @@ def _scaled(value: Array, gain: Array, log_factor: Array, log: bool) -> Estimate
 
 def density(*, log: bool) -> Formula:
     def estimate(law: Law, y: Array, _: Array) -> Estimate:
-        return _scaled(law.spectrum.density(y), law.spectrum.bandwidth / 8, law.log_factor(y), log)
+        return _scaled(law.density(y), log)
 
-    return Formula(estimate, (jnp.nan, jnp.nan) if log else (0, 0), not log, truncation=0.08)
+    return Formula(estimate, (jnp.nan, jnp.nan) if log else (0, 0), not log, truncation=0.16)
 
 
 def tail(side: int, *, log: bool) -> Formula:
     """The probability on one side of y. The smaller of the two tails must have relative accuracy."""
 
     def estimate(law: Law, y: Array, _: Array) -> Estimate:
-        scaled = law.tail(y)
-        factor = jnp.exp(law.log_factor(y))
+        part = law.tail(y)
+        own, gain, _ = _scaled(part, log=False)
         # Rounding leaves a probability that is 0 or 1 to absolute accuracy on either side of it.
-        own = where(scaled < 0, 0, where(factor * scaled > 1, 1, factor * scaled))
-        is_own = law.side == side
+        own = where(own < 0, 0, where(own > 1, 1, own))
+        is_own = part.side == side
         value = where(is_own, own, 1 - own)
         allowed = tolerance(y) * jnp.minimum(own, 1 - own)
         if not log:
-            return Estimate(value, factor, allowed + 2 * epsilon(y) * value)
-        of_own = _scaled(where(is_own, scaled, 1), jnp.ones_like(y), law.log_factor(y), log)
+            return Estimate(value, gain, allowed + 2 * epsilon(y) * value)
+        of_own = _scaled(part._replace(value=where(is_own, part.value, 1)), log)
         return Estimate(
             where(is_own, of_own.value, log1p(-where(is_own, 0, own))),
-            where(is_own, of_own.gain, factor / abs(value)),
+            where(is_own, of_own.gain, gain / abs(value)),
             where(value < 0.5, of_own.allowed, allowed / value),
         )
 
@@ -108,40 +82,34 @@ def tail(side: int, *, log: bool) -> Formula:
 
 def _time_value(law: Law, y: Array, _: Array) -> Estimate:
     """The value of the option that is out of the money. Where the law gives the other, E R = 1 turns it round."""
-    series = law.spectrum
-    is_inside = (y > series.lo) & (y < series.hi)
-    y = where(is_inside, y, (series.lo + series.hi) / 2)
-    factor = jnp.exp(y + law.log_factor(y))
-    value = factor * law.option(y) - where((y >= 0) == (law.side > 0), 0, -law.side * jnp.expm1(y))
+    is_inside = (y > law.lo) & (y < law.hi)
+    y = where(is_inside, y, (law.lo + law.hi) / 2)
+    part = law.option(y)
+    value, gain, _ = _scaled(part._replace(log_factor=y + part.log_factor), log=False)
+    value -= where((y >= 0) == (part.side > 0), 0, -part.side * jnp.expm1(y))
     value = where(is_inside, value, 0)
-    reach = jnp.minimum(series.hi - series.lo, 1 / jnp.maximum(abs(law.tilt), 1))
-    return Estimate(value, factor * reach, tolerance(y) * value)
+    return Estimate(value, gain, tolerance(y) * value)
 
 
 def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     """Not differentiable."""
-    series = law.spectrum
-    probability = sigmoid(-abs(log_odds))
     score = rough_score(log_odds)
-    mode = series.mode
+    lo, hi, mode, guess, gain = law.bracket(log_odds)
 
     def miss(y: Array) -> Array:
-        factor = jnp.exp(law.log_factor(y))
-        own = factor * law.tail(y)
-        is_lost = ~(jnp.minimum(own, 1 - own) > factor * error / 2)
-        return where(
-            is_lost, where(y < mode, -jnp.inf, jnp.inf), rough_score((log1p(-own) - jnp.log(own)) * law.side) - score
-        )
+        part = law.tail(y)
+        own, gain, _ = _scaled(part, log=False)
+        is_lost = ~(jnp.minimum(own, 1 - own) > gain * error / 2)
+        reached = rough_score((log1p(-own) - jnp.log(own)) * part.side)
+        return where(is_lost, where(y < mode, -jnp.inf, jnp.inf), reached - score)
 
-    width = series.hi - series.lo
-    is_plain = law.tilt == 0
+    width = hi - lo
     # About the step in y that changes the tail by a factor of e.
     reach = width / by_type(width, float64=14, float32=10) / (1 + abs(score))
-    noise = error * where(is_plain, 1 / probability, 10)
-    guess = where(noise < 1, mode + where(is_plain, width * score / 20, 0), jnp.nan)
-    y = roots.search(miss, guess, series.lo, series.hi, width * epsilon(width) ** 0.7 + noise * reach)
+    noise = error * gain
+    y = roots.search(miss, where(noise < 1, guess, jnp.nan), lo, hi, width * epsilon(width) ** 0.7 + noise * reach)
     allowed = jnp.minimum(by_type(width, float64=1e-9, float32=1e-4), 10 * tolerance(y) * reach)
-    return Estimate(y, jnp.exp(law.log_factor(y)) / probability * reach, allowed)
+    return Estimate(y, _scaled(law.tail(y), log=False).gain / sigmoid(-abs(log_odds)) * _HEAVIEST * reach, allowed)
 
 
 time_value = Formula(_time_value, (0, 0), True)

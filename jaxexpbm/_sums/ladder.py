@@ -1,48 +1,52 @@
 """The tiers of a sum, and the way of a point through them.
 
 A point starts at a short series without a tilt. If the law is too wide or too sharp for that, the point moves on to
-longer series. If it lies in a tail, it first gets a group: the tilt, out of a fixed set, that is nearest to it.
-Where no tilt serves, the law without one is the last resort. If that has no relative accuracy either, the point joins
-the group `ROUGH`, which has absolute accuracy.
+longer ones. If it lies in a tail, it gets a group: the tilt, out of a fixed set, that is nearest to it. The last resort
+is a quadrature, which needs no tilt. A point too deep even for that joins the group `ROUGH`, of absolute accuracy.
 """
 
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.tiers import Tier, Verdict, in_blocks
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.roots import iterate
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
-from jaxexpbm._sums import formulas, paths, recursion, tilted
-from jaxexpbm._sums.first_step import GAUSS_NODES, Mixture
-from jaxexpbm._sums.formulas import Estimate, Formula, Law, Plain
+from jaxexpbm._sums import direct, formulas, paths, recursion, tilted
+from jaxexpbm._sums.formulas import Estimate, Formula
+from jaxexpbm._sums.law import Law
+from jaxexpbm._sums.recursion import Spectrum
 from jaxexpbm._sums.schedule import Steps
+from jaxexpbm._sums.tilted import Tilted
 
-# The terms of each series.
-_SHORT = 56
-_MEDIUM = 128
-_LONG = 512
-_MIXED = 4096
+T = TypeVar("T")
 
-_TILTS = 6  # on each side of the body
-_BODY = _TILTS
-_NO_TILT_SERVED = 2 * _TILTS + 1
-ROUGH = _NO_TILT_SERVED + 1
-
-
-def _spacing(like: Array) -> float:
-    """Between the scores of the groups. The outermost ends at a probability of 1e-84, or where float32 does."""
-    return by_type(like, float64=3.0, float32=2.0)
+_SHORT, _ROUTER, _MEDIUM, _LONG, _DIRECT = range(5)
+_PLAIN = 0  # the group of a point that has not met the router
+ROUGH = 14
+_DIRECT_TERMS = 700
+# In normal scores: where the body ends, and the width of each group beyond it.
+_BODY = 2.2
+_SPACING = 3.0
 
 
-def _is_tilted(group: Array) -> Array:
-    return (group != _BODY) & (group < _NO_TILT_SERVED)
+def _terms(tier: int, like: Array) -> int:
+    return by_type(like, float64={_SHORT: 56, _MEDIUM: 128, _LONG: 512}, float32={_SHORT: 56, _MEDIUM: 80, _LONG: 256})[
+        tier
+    ]
+
+
+def _borders(like: Array) -> np.ndarray:
+    """The scores between the groups. The outermost is a probability of 1e-90, or beyond the range of float32."""
+    right = _BODY + _SPACING * np.arange(by_type(like, float64=7, float32=5))
+    return np.r_[-right[::-1], right].astype(like.dtype)
 
 
 def _rounding(d: Array) -> float:
@@ -50,14 +54,8 @@ def _rounding(d: Array) -> float:
     return epsilon(d) * (8 + d.shape[1] / 12)
 
 
-def _error(formula: Formula, law: Law, rounding: Array | float) -> Array:
-    return formula.truncation * law.spectrum.neglected + rounding
-
-
-def _is_resolved(formula: Formula, law: Law) -> Array:
-    """A price is a probability integrated once more, so it bears a shorter series."""
-    neglected = law.spectrum.neglected
-    return neglected <= by_type(neglected, float64=1e-9 if formula is formulas.time_value else 3e-11, float32=2e-5)
+def _error(formula: Formula, law: Spectrum, rounding: Array | float) -> Array:
+    return formula.truncation * law.neglected + rounding
 
 
 def _estimate(formula: Formula, law: Law, points: Array, error: Array, terms: int) -> Estimate:
@@ -69,114 +67,120 @@ def _estimate(formula: Formula, law: Law, points: Array, error: Array, terms: in
     return in_blocks(at, points, terms)
 
 
-def _short(formula: Formula, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Law, Array]:
-    law = Plain(recursion.spectrum(Steps(p, q, d), lo, hi, _SHORT))
-    return law, _error(formula, law, _rounding(d))
+def _onward(formula: Formula, law: Spectrum, estimate: Estimate, rounding: Array | float, tier: int) -> Array:
+    """The tier for each point of a series. If rounding alone would spoil its value, the point lies in a tail."""
+    value, gain, allowed = estimate
+    # A price is a probability integrated once more, so it bears a shorter series.
+    bearable = by_type(value, float64=1e-9 if formula is formulas.time_value else 3e-11, float32=2e-5)
+    is_accurate = (gain * _error(formula, law, rounding) <= allowed) & ~jnp.isnan(value)
+    longer = max(tier + 1, _MEDIUM)
+    if_resolved = where(is_accurate, tier, where(gain * (2 * rounding) <= allowed, longer, _ROUTER))
+    return where(law.neglected <= bearable, if_resolved, longer).astype(np.uint8)
 
 
-def _short_value(formula: Formula, _: Array, points: Array, *rows: Array) -> Array:
-    law, error = _short(formula, *rows)
-    return _estimate(formula, law, points, error, _SHORT).value
+def _plain(tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Spectrum, float]:
+    return recursion.spectrum(Steps(p, q, d), lo, hi, _terms(tier, d)), _rounding(d)
 
 
-def _judge_short(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
-    law, error = _short(formula, *rows)
+def _plain_value(formula: Formula, tier: int, _: Array, points: Array, *rows: Array) -> Array:
+    law, rounding = _plain(tier, *rows)
+    return _estimate(formula, law, points, _error(formula, law, rounding), _terms(tier, points)).value
+
+
+def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, *rows: Array) -> Verdict:
+    law, rounding = _plain(tier, *rows)
 
     def judge(points: Array) -> tuple[Array, Array]:
-        value, gain, allowed = formula.estimate(law, points, error)
-        is_served = _is_resolved(formula, law) & (gain * error <= allowed)
-        # A rough value still shows whether a longer series will do without a tilt.
-        is_body = gain * jnp.maximum(3 * _rounding(rows[2]), 10 * error * formulas.tolerance(error)) <= allowed
-        return value, where(is_served, 0, where(is_body, 2, 1)).astype(np.uint8)
+        estimate = formula.estimate(law, points, _error(formula, law, rounding))
+        return estimate.value, _onward(formula, law, estimate, rounding, tier)
 
-    value, ahead = in_blocks(judge, points, _SHORT)
-    return Verdict(value, ahead, where(ahead == 0, group, where(ahead == 2, _BODY, ROUGH)))
+    return Verdict(*(judge(points) if tier == _SHORT else in_blocks(judge, points, _terms(tier, points))), group)
 
 
-def _judge_depth(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
+def _route(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     """Give each point its tilt. One beyond them all is served here, with the limit of the function."""
-    borders = _spacing(points) * (np.arange(-_TILTS - 1, _TILTS + 1, dtype=points.dtype) + 0.5)
+    borders = _borders(points)
+    # A second path matters before it is the more likely one, so the search for it looks a group farther out.
+    ends, is_forked = paths.ends(Steps(*rows[:3]), np.r_[borders, borders[-1:] + _SPACING])
     if formula is formulas.quantile:
         passed = (rough_score(points)[..., None] > borders).sum(-1, dtype=np.int32)
     else:
-        passed = (points[..., None] > paths.ends(Steps(*rows[:3]), borders)[:, None]).sum(-1, dtype=np.int32)
+        passed = (points[..., None] > ends[:, None, :-1]).sum(-1, dtype=np.int32)
+    fork = where(is_forked, np.arange(len(borders) + 1, dtype=np.int32), 2 * len(borders)).min(1, keepdims=True)
     is_beyond = (passed == 0) | (passed == len(borders))
+    tier = where(passed + 1 >= fork, _DIRECT, where(is_beyond, _ROUTER, _MEDIUM))
     limit = where(passed == 0, *(jnp.full_like(points, limit) for limit in formula.limits))
-    return Verdict(limit, where(is_beyond, 0, 1), where(is_beyond, group, passed - 1))
+    return Verdict(limit, tier, where(tier == _MEDIUM, passed, _PLAIN))
+
+
+def _score(group: Array, like: Array) -> Array:
+    """Halfway between the group's borders."""
+    place = (group - len(_borders(like)) // 2).astype(like.dtype)
+    return where((group == _PLAIN) | (place == 0), 0, _SPACING * place + jnp.sign(place) * (_BODY - _SPACING / 2))
 
 
 def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
-    score = where(_is_tilted(group), group - _BODY, 0).astype(steps.d.dtype) * _spacing(steps.d)
     # The payoff of a call is itself a tilt of 1, which the law's must outweigh.
-    return paths.tilts(steps, score, least=1.0 if formula is formulas.time_value else 0.0)
+    return paths.tilts(steps, _score(group, steps.d), least=1.0 if formula is formulas.time_value else 0.0)
 
 
 def _tilted(
-    formula: Formula, n: int, points: Array, steps: Steps, tilts: Array, is_check: Array | bool = False
-) -> tuple[Law, Estimate]:
-    law = tilted.recurse(steps, tilts, n, is_check, deep=n == _LONG)
-    return law, _estimate(formula, law, points, _error(formula, law, 2 * _rounding(steps.d)), n)
+    formula: Formula, points: Array, steps: Steps, tilts: Array, is_check: Array | bool = False
+) -> tuple[Tilted, Estimate]:
+    n = _terms(_MEDIUM, points)
+    law = tilted.recurse(steps, tilts, n, is_check)
+    return law, _estimate(formula, law, points, _error(formula, law.spectrum, 2 * _rounding(steps.d)), n)
 
 
-def _tilted_value(formula: Formula, n: int, group: Array, points: Array, *rows: Array) -> Array:
+def _tilted_value(formula: Formula, group: Array, points: Array, *rows: Array) -> Array:
     steps = Steps(*rows[:3])
-    return _tilted(formula, n, points, steps, _tilts(formula, group, steps))[1].value
+    return _tilted(formula, points, steps, _tilts(formula, group, steps))[1].value
 
 
-def _rough(formula: Formula, value: Array, error: Array, allowed: Array) -> Array:
-    """What absolute accuracy leaves of a value."""
-    if formula.is_linear:
-        return where(value < error, 0, value)
-    has_digits = error <= (allowed if formula is formulas.quantile else formulas.tolerance(value))
-    return nan_unless(has_digits, value)
-
-
-def _judge_tilted(formula: Formula, n: int, group: Array, points: Array, *rows: Array) -> Verdict:
+def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     steps = Steps(*rows[:3])
     tilts = _tilts(formula, group, steps)
-    is_tilted = _is_tilted(group)
+    is_tilted = _score(group, points) != 0
 
     # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
-    def run(state: tuple) -> tuple:
-        is_check, _, (_, earlier) = state
-        return jnp.zeros_like(is_check), earlier.value, _tilted(formula, n, points, steps, tilts, is_check)
+    def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        is_check, earlier, _ = state
+        law, estimate = _tilted(formula, points, steps, tilts, is_check)
+        # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
+        rounding = where(group == _PLAIN, 1, 0.2).astype(points.dtype) * _rounding(steps.d) + abs(law.dropped)
+        tier = _onward(formula, law.spectrum, estimate, rounding, _MEDIUM)
+        is_served = (tier == _MEDIUM) & (~is_tilted | (abs(earlier - estimate.value) <= estimate.allowed))
+        return jnp.zeros_like(is_check), estimate.value, where(is_served | (group == _PLAIN), tier, _DIRECT)
 
-    shapes = jax.eval_shape(lambda: _tilted(formula, n, points, steps, tilts))
-    nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     needs_check = is_tilted.any()
-    _, check, (law, (value, gain, allowed)) = iterate(run, (needs_check, points, nothing), where(needs_check, 2, 1))
-    # The bound on rounding is generous, and all but the last resort come here only if rounding should allow it.
-    error = gain * _error(
-        formula, law, where(group < _NO_TILT_SERVED, 0.2, 2).astype(points.dtype) * _rounding(steps.d)
-    )
-    is_accurate = (error <= allowed) & (~is_tilted | (abs(check - value) <= allowed))
-    is_rough = group == ROUGH
-    is_served = _is_resolved(formula, law) & (is_accurate | is_rough)
-    # Without a tilt, a longer series helps only while the last coefficients stand above rounding. The longest has none.
-    is_truncated = ~(law.spectrum.neglected <= by_type(points, float64=1e-14, float32=2e-5))
-    moves_on = ~is_served & where(is_tilted, n < _LONG, is_truncated)
-    value = where(is_rough, _rough(formula, value, error, allowed), value)
-    return Verdict(
-        value, moves_on.astype(np.int32), where(is_served | moves_on, group, where(is_tilted, _NO_TILT_SERVED, ROUGH))
-    )
+    _, value, tier = iterate(run, (needs_check, points, jnp.zeros_like(points, np.uint8)), where(needs_check, 2, 1))
+    return Verdict(value, tier, where(tier == _MEDIUM, group, _PLAIN))
 
 
-def _mixed(formula: Formula, points: Array, *rows: Array) -> tuple[Law, Estimate]:
-    law = Plain(Mixture.of(Steps(*rows[:3]), _MIXED))
-    return law, _estimate(
-        formula, law, points, _error(formula, law, 2 * _rounding(rows[2])), _work(_MIXED) * GAUSS_NODES // _MIXED
-    )
+def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estimate]:
+    """Whether each row is resolved, and estimates whose gains are the errors themselves."""
+
+    def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
+        points, steps = row
+        law = direct.recurse(steps)
+        error = jnp.full_like(law.load, direct.settings(points).error)
+        estimate = _estimate(formula, law, points, error, _DIRECT_TERMS)
+        return law.load[None] < 1.2, estimate._replace(gain=estimate.gain * error)
+
+    return lax.map(of_row, (points, Steps(*rows[:3])))
 
 
-def _mixed_value(formula: Formula, _: Array, points: Array, *rows: Array) -> Array:
-    return _mixed(formula, points, *rows)[1].value
+def _direct_value(formula: Formula, _: Array, points: Array, *rows: Array) -> Array:
+    return _direct(formula, points, *rows)[1].value
 
 
-def _judge_mixed(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
-    law, (value, gain, allowed) = _mixed(formula, points, *rows)
-    error = gain * _error(formula, law, _rounding(rows[2]))
-    value = nan_unless(_is_resolved(formula, law), _rough(formula, value, error, allowed))
-    return Verdict(value, 0, where(error <= allowed, group, ROUGH))
+def _judge_direct(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
+    is_resolved, (value, error, allowed) = _direct(formula, points, *rows)
+    if formula.is_linear:
+        value = where(value < error, 0, value)
+    else:
+        is_resolved &= error <= (allowed if formula is formulas.quantile else formulas.tolerance(value))
+    return Verdict(nan_unless(is_resolved, value), _DIRECT, where(error <= allowed, group, ROUGH))
 
 
 def _work(n: int) -> int:
@@ -186,17 +190,13 @@ def _work(n: int) -> int:
 
 @functools.cache
 def tiers(formula: Formula) -> tuple[Tier, ...]:
-    def with_tilts(n: int, lanes: int) -> Tier:
-        return Tier(
-            functools.partial(_judge_tilted, formula, n), functools.partial(_tilted_value, formula, n), _work(n), lanes
-        )
+    def of(function: Callable[..., T], *args: int) -> Callable[..., T]:
+        return functools.partial(function, formula, *args)
 
     return (
-        Tier(functools.partial(_judge_short, formula), functools.partial(_short_value, formula), _work(_SHORT)),
-        Tier(functools.partial(_judge_depth, formula), None, _work(_MEDIUM), lanes=4096),
-        with_tilts(_MEDIUM, lanes=1024),
-        with_tilts(_LONG, lanes=512),
-        Tier(
-            functools.partial(_judge_mixed, formula), functools.partial(_mixed_value, formula), _work(_MIXED), lanes=32
-        ),
+        Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(56)),
+        Tier(of(_route), None, _work(128)),
+        Tier(of(_judge_tilted), of(_tilted_value), _work(100)),
+        Tier(of(_judge_plain, _LONG), of(_plain_value, _LONG), _work(512)),
+        Tier(of(_judge_direct), of(_direct_value), 1 << 20),
     )

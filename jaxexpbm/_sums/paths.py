@@ -5,49 +5,58 @@ proportion to the share of the sum that lies in the terms from k on, and its sco
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import running_sum, where
 from jaxexpbm._engine.sharding import while_loop
-from jaxexpbm._numerics.scans import from_here_on
-from jaxexpbm._numerics.special import log_mean_exp
+from jaxexpbm._numerics.scans import before, from_here_on
 from jaxexpbm._sums.schedule import Steps
 
 _ITERATIONS = 24
+_FLAT = 0.02  # a power that makes any share nearly 1, but leaves 0
 
 
-def _weights(steps: Steps) -> Array:
-    """The mean of each term, over that of the sum."""
-    earlier = jnp.concatenate([jnp.ones_like(steps.q[..., :1]), steps.q[..., :-1]], axis=-1)
-    return steps.p * jnp.cumprod(earlier, axis=-1)
+def _climb(steps: Steps, score: Array, power: ArrayLike, least: float = 0.0) -> tuple[Array, Array]:
+    """The tilts of the path that has this score [..., 1] and ends farthest out, and the sum along it.
 
+    The search starts from a power of the mean shares. The logarithm of the sum is convex in the path. To the right
+    each step therefore gains, and to the left the steps are averaged, which is the method of Frank and Wolfe.
+    """
+    p, q, d = lax.stop_gradient(steps)
+    log_shares = running_sum(jnp.maximum(before(jnp.log(q)), -1000))
 
-def _growth(steps: Steps, tilts: Array) -> Array:
-    return jnp.cumsum(steps.d * (tilts - 0.5), axis=-1)
+    def tilts_of(share: Array) -> Array:
+        per_score = lax.rsqrt((d * share**2).sum(-1, keepdims=True))
+        return share * where(score > 0, jnp.maximum(score * per_score, least + per_score / 2), score * per_score)
+
+    def improve(state: tuple) -> tuple:
+        count, share, *_ = state
+        h = tilts_of(share)
+        rest = from_here_on(p * jnp.exp(log_shares + running_sum(d * (h - 0.5))))
+        share += (rest / rest[..., :1] - share) * where(score > 0, 1, 2 / (count + 3))
+        return count + 1, share, h, rest[..., 0]
+
+    share = jnp.exp(np.asarray(power, d.dtype) * log_shares)
+    start = jnp.zeros((), d.dtype), share, jnp.zeros_like(share), jnp.zeros_like(share[..., 0])
+    return while_loop(lambda state: (state[0] < _ITERATIONS) & (score != 0).any(), improve, start)[2:]
 
 
 def tilts(steps: Steps, score: Array, least: float = 0.0) -> Array:
-    """Those of the path that has this score [..., 1] and ends farthest out. A positive h_1 exceeds `least`.
+    """For a score [row, 1]. A positive h_1 exceeds `least`."""
+    return _climb(steps, score, 1, least)[0]
 
-    The logarithm of the sum is convex in the path. To the right each step therefore gains, and to the left the steps
-    are averaged, which is the method of Frank and Wolfe.
+
+def ends(steps: Steps, scores: np.ndarray) -> tuple[Array, Array]:
+    """The y at which each score ends, as [row, score]; and whether a second path of that score leads to the right.
+
+    A sum of early, steady terms and a light but volatile rest can grow in either part. One tilt cannot follow both.
+    The search finds the second path when it starts with all the growth in the last terms.
     """
-    steps = lax.stop_gradient(steps)
-    weights = _weights(steps)
-
-    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, h = state
-        rest = from_here_on(weights * jnp.exp(_growth(steps, h)))
-        share = rest / rest[..., :1]
-        per_score = lax.rsqrt((steps.d * share**2).sum(-1, keepdims=True))
-        first = where(score > 0, jnp.maximum(score * per_score, least + per_score / 2), score * per_score)
-        return count + 1, h + (first * share - h) * where(score > 0, 1, 2 / (count + 2))
-
-    start = jnp.zeros((), score.dtype), jnp.zeros_like(steps.d * score)
-    return while_loop(lambda state: (state[0] < _ITERATIONS) & (score != 0).any(), improve, start)[1]
-
-
-def ends(steps: Steps, scores: Array) -> Array:
-    """The y at which each of these scores ends, as [row, score]."""
-    steps = Steps(*(a[:, None] for a in lax.stop_gradient(steps)))
-    return log_mean_exp(_growth(steps, tilts(steps, scores[:, None])), _weights(steps))
+    count = len(scores)
+    right = scores[scores > 0]
+    powers = np.where(np.arange(count + len(right)) < count, 1, _FLAT)[:, None]
+    h, sums = _climb(Steps(*(a[:, None] for a in steps)), np.r_[scores, right][:, None], powers)
+    is_forked = ~(abs(h[:, count:, 0] / h[:, count - len(right) : count, 0] - 1) < 0.1)
+    return jnp.log(sums[:, :count]), jnp.pad(is_forked, ((0, 0), (count - len(right), 0)))

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
-from jaxexpbm._numerics.special import add_term, by_type, exp_less_line
+from jaxexpbm._numerics.odds import rough_score
+from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, sigmoid
+from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 
 # The scores at which the bounds on the left tail take their tangents. The best of them is used.
@@ -38,7 +40,7 @@ def intervals(steps: Steps) -> tuple[Array, Array]:
     def step(state: tuple, at: Steps) -> tuple[tuple, tuple]:
         mean, deviation, middle, hi = state
         touch = mean - tangents * deviation
-        g = add_term(jnp.concatenate([touch, middle[None], hi[None]]), at.p, at.q)
+        g = once(add_term(jnp.concatenate([touch, middle[None], hi[None]]), at.p, at.q))
         deviation = at.q * jnp.exp(touch - g[:-2]) * deviation
         mean = g[:-2] + tangents * deviation - at.d / 2
         deviation = jnp.sqrt(deviation**2 + at.d)
@@ -53,7 +55,7 @@ def intervals(steps: Steps) -> tuple[Array, Array]:
 
 
 class Spectrum(NamedTuple):
-    """A law on [lo, lo + width], by the means of cos(pi k (y - lo) / width). Its methods take points [row, point]."""
+    """A law on [lo, lo + width], by the means of cos(pi k (y - lo) / width). Its error is that of a probability."""
 
     coefficients: Array
     lo: Array  # [row, 1]
@@ -63,11 +65,6 @@ class Spectrum(NamedTuple):
     @property
     def hi(self) -> Array:
         return self.lo + self.width
-
-    @property
-    def bandwidth(self) -> Array:
-        """The highest frequency: about the error of the density over that of a probability."""
-        return math.pi * self.coefficients.shape[-1] / self.width
 
     @property
     def nodes(self) -> Array:
@@ -86,31 +83,39 @@ class Spectrum(NamedTuple):
         """1 / (pi k), and 0 for the constant term, which is integrated apart."""
         return np.r_[0, 1 / (math.pi * np.arange(1, self.coefficients.shape[-1]))].astype(self.lo.dtype)
 
-    def density(self, y: Array) -> Array:
+    def density(self, y: Array) -> Part:
         series = 2 * cosines.series(self.position(y), self.coefficients) - 1
-        return where((y > self.lo) & (y < self.hi), series / self.width, 0)
+        highest_frequency = math.pi * self.coefficients.shape[-1] / self.width
+        return Part(where((y > self.lo) & (y < self.hi), series / self.width, 0), 0.0, highest_frequency / 8)
 
-    def cdf(self, y: Array) -> Array:
+    def tail(self, y: Array) -> Part:
         x = self.position(y)
-        return x + 2 * cosines.series(x, self.coefficients * self._per_frequency, sines=True)
+        cdf = x + 2 * cosines.series(x, self.coefficients * self._per_frequency, sines=True)
+        return Part(where(y <= self.lo, 0, where(y >= self.hi, 1, cdf)), 0.0, 1.0)
 
-    def put(self, y: Array) -> Array:
-        """E (1 - exp(Y - y))+ up to `hi`, in a form whose terms are all as small as the law is narrow."""
+    def option(self, y: Array) -> Part:
+        """The put, in a form whose terms are all as small as the law is narrow."""
         x = self.position(y)
         depth = x * self.width
         decay = jnp.exp(-depth)
         scale = self.width * self._per_frequency
         damped = 2 * self.coefficients * scale**2 / (1 + scale**2)
         waves = cosines.series(x, damped * scale, sines=True) - cosines.series(x, damped)
-        return (exp_less_line(-depth, decay) + waves + decay * damped.sum(-1, keepdims=True)) / self.width
+        put = (exp_less_line(-depth, decay) + waves + decay * damped.sum(-1, keepdims=True)) / self.width
+        return Part(put, 0.0, jnp.minimum(self.width, 1))
+
+    def bracket(self, log_odds: Array) -> Bracket:
+        mode = self.mode
+        guess = mode + self.width * rough_score(log_odds) / 20
+        return Bracket(self.lo, self.hi, mode, guess, 1 / sigmoid(-abs(log_odds)))
 
 
 def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array) -> Array:
     """The coefficients of masses at points, after a centred normal variable of variance d is added."""
     frequencies = (math.pi * np.arange(points.shape[-1])).astype(d.dtype)
-    coefficients = cosines.coefficients((points - lo) / width, masses) * jnp.exp(-d / width**2 / 2 * frequencies**2)
+    sums = cosines.coefficients((points - lo) / width, masses)
     # Rounding would otherwise change the total mass a little at every step.
-    return coefficients / coefficients[:, :1]
+    return sums / sums[:, :1] * jnp.exp(-d / width**2 / 2 * frequencies**2)
 
 
 def spectrum(steps: Steps, lo: Array, hi: Array, n: int) -> Spectrum:

@@ -4,7 +4,6 @@ A tilt moves a point of the tail into the body, where absolute accuracy is relat
 step exactly, whatever its size, so the tilts and the intervals need no derivative.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,23 +13,31 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import once, where
-from jaxexpbm._engine.recurrences import only_if
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line, log_exprel
+from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal
 from jaxexpbm._sums.schedule import Steps
 
 _CAUTION = 10.0
-_NODES_IN_STEP = 2.5  # to a standard deviation, from which the nodes resolve a normal step to rounding
 
 
 class Tilted(NamedTuple):
-    """The density of y is that of `spectrum` times `exp(log_factor(y))`. The other methods leave that factor out."""
+    """The density of y is that of `spectrum` times `exp(log_factor(y))`. Its error is that of the `spectrum`."""
 
     spectrum: Spectrum
     tilt: Array  # [row, 1]
     log_scale: Array
+    dropped: Array  # the mass that was taken for noise, over all steps
+
+    @property
+    def lo(self) -> Array:
+        return self.spectrum.lo
+
+    @property
+    def hi(self) -> Array:
+        return self.spectrum.hi
 
     @property
     def side(self) -> Array:
@@ -39,6 +46,14 @@ class Tilted(NamedTuple):
 
     def log_factor(self, y: Array) -> Array:
         return self.log_scale - self.tilt * y
+
+    def density(self, y: Array) -> Part:
+        return self.spectrum.density(y)._replace(log_factor=self.log_factor(y))
+
+    def bracket(self, log_odds: Array) -> Bracket:
+        plain = self.spectrum.bracket(log_odds)
+        is_plain = self.tilt == 0
+        return plain._replace(guess=where(is_plain, plain.guess, plain.mode), gain=where(is_plain, plain.gain, 10))
 
     def _waves(self, y: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The position of y and its distance from the end on `side`; each wave's frequency, weight and end value."""
@@ -51,8 +66,8 @@ class Tilted(NamedTuple):
         at_end = where((self.side > 0) & (k % 2 == 1), -weights, weights)
         return x, where(self.side > 0, 1 - x, x) * law.width, u, weights, at_end
 
-    def tail(self, y: Array) -> Array:
-        """The probability beyond y: the integral of the series times exp(-a r), at distance r from y."""
+    def tail(self, y: Array) -> Part:
+        """The integral of the series times exp(-a r), at distance r from y."""
         x, depth, u, weights, at_end = self._waves(y)
         a = abs(self.tilt)
         damping = 1 / (a * a + u * u)
@@ -60,10 +75,10 @@ class Tilted(NamedTuple):
             x, weights * damping * u * self.side, sines=True
         )
         end = jnp.exp(-a * depth) * (at_end * damping * a).sum(-1, keepdims=True)
-        return _decayed(a, depth) / self.spectrum.width + waves - end
+        return Part(_decayed(a, depth) / self.spectrum.width + waves - end, self.log_factor(y), 1.0, self.side)
 
-    def option(self, y: Array) -> Array:
-        """E |exp(Y - y) - 1| beyond y: the difference of two such integrals, with rates a and b, in closed form."""
+    def option(self, y: Array) -> Part:
+        """The difference of two such integrals, with rates a and b, in closed form."""
         x, depth, u, weights, at_end = self._waves(y)
         a = abs(self.tilt)
         b = a - self.side
@@ -75,7 +90,8 @@ class Tilted(NamedTuple):
         sums = (at_end * jnp.stack([real, b / (b * b + u * u)])).sum(-1, keepdims=True)
         end = jnp.exp(-a * depth) * sums[0] + last_payoff * sums[1]
         constant = where(a == 0, exp_less_line(-depth, jnp.exp(-depth)), (_decayed(a, depth) - last_payoff) / b)
-        return constant / self.spectrum.width + waves - end
+        reach = jnp.minimum(self.spectrum.width, 1 / jnp.maximum(a, 1))
+        return Part(constant / self.spectrum.width + waves - end, self.log_factor(y), reach, self.side)
 
 
 def _decayed(rate: Array, depth: Array) -> Array:
@@ -87,8 +103,8 @@ def _interval(points: Array, masses: Array, d: Array, least: float, is_check: Ar
     """Where the masses, spread by a normal variable of variance d, stay above `least`; and a node more."""
     points, masses, d = lax.stop_gradient((points, masses, d))
     room = jnp.log((masses * (1 / least)).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
-    margin = where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf)
-    ends = (jnp.stack([-points, points]) + margin).max(-1, keepdims=True)
+    margin = once(where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf))
+    ends = [(margin + side * points).max(-1, keepdims=True) for side in (-1, 1)]
     width = ends[0] + ends[1]
     node = width / points.shape[-1]
     return -ends[0] - where(is_check, 1.5 * node, node), width + 2 * node
@@ -101,12 +117,7 @@ def _above_noise(coefficients: Array, is_check: Array | bool) -> Array:
     return where(masses > jnp.minimum(where(is_check, _CAUTION * noise, noise), 0.5 / masses.shape[-1]), masses, 0)
 
 
-def _directly(points: Array, masses: Array, d: Array, nodes: Array) -> Array:
-    """The masses at the nodes after a normal step, up to a factor. The terms are positive, so there is no noise."""
-    return (masses[:, None] * jnp.exp(-((nodes[..., None] - points[:, None]) ** 2) / (2 * d[..., None]))).sum(-1)
-
-
-def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False, deep: bool = False) -> Tilted:
+def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) -> Tilted:
     """With n terms.
 
     Args:
@@ -115,8 +126,6 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False, 
         n: The number of terms.
         is_check: Drop more of the smallest masses, and put the nodes halfway between the usual ones. That shows what
             both choices are worth.
-        deep: Under a tilt, follow a step that spans several nodes far below rounding, at a cost of n^2 exponentials.
-            A tail that two different paths can reach needs those masses.
     """
     least = epsilon(steps.d) / 4
 
@@ -125,32 +134,26 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False, 
         (p, q, d), h = at
         y = later.spectrum.nodes
         g = once(add_term(y, p, q))
-        exponent = where(masses > 0, h * g - later.tilt * y, -jnp.inf)
-        top = lax.stop_gradient(exponent).max(-1, keepdims=True)
-        weighted = once(masses * jnp.exp(exponent - top))
-        total, kept = jnp.stack([weighted, masses]).sum(-1, keepdims=True)
-        gain = top + jnp.log(total / kept) + d * h * (h - 1) / 2
+        exponent = h * g - later.tilt * y
+        middle = lax.stop_gradient(exponent[:, n // 2, None])
+        weighted = once(masses * jnp.exp(where(masses > 0, exponent - middle, 0)))
+        total = weighted.sum(-1, keepdims=True)
+        kept = masses.sum(-1, keepdims=True)
+        gain = middle + jnp.log(total / kept) + d * h * (h - 1) / 2
         weighted /= total
 
         points = g + d * (h - 0.5)
         interval = _interval(points, weighted, d, least, is_check)
-        if deep:
-            wider = _interval(points, weighted, d, least**2, is_check)
-            is_direct = (h != 0) & (n * jnp.sqrt(d) > _NODES_IN_STEP * jnp.maximum(wider[1], later.spectrum.width))
-            interval = where(is_direct, wider[0], interval[0]), where(is_direct, wider[1], interval[1])
         coefficients = add_normal(points, weighted, d, *interval)
         last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
         law = Spectrum(coefficients, *interval, jnp.maximum(later.spectrum.neglected, last))
         masses = _above_noise(coefficients, is_check)
-        if deep:
-            direct = functools.partial(_directly, points, weighted, where(is_direct, d, 1), law.nodes)
-            masses = where(is_direct, only_if(is_direct.any(), direct, lambda: masses), masses)
-        return (Tilted(law, h, later.log_scale + gain), masses), None
+        return (Tilted(law, h, later.log_scale + gain, later.dropped + lax.stop_gradient(1 - kept)), masses), None
 
     # The last step has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(steps.d[:, :1])
-    ones = zero + np.ones(n, zero.dtype)
-    start = Tilted(Spectrum(ones, zero, zero, zero), zero, zero), ones
+    ones = zero + np.full(n, 1 / n, zero.dtype)
+    start = Tilted(Spectrum(ones, zero, zero, zero), zero, zero, zero), ones
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, tilts))
     # Reverse mode computes the tables of waves again, rather than hold them for every step.
     return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0][0]

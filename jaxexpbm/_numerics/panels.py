@@ -1,0 +1,91 @@
+"""A function of one variable, as polynomials on panels whose edges adapt to it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._engine import rules
+from jaxexpbm._engine.forms import matmul, powers, where
+from jaxexpbm._numerics import polynomials, quadrature
+
+T = TypeVar("T")
+
+
+def nodes(edges: Array, terms: int) -> Array:
+    """The points [panel, node] to sample at."""
+    return edges[:-1, None] + jnp.diff(edges)[:, None] * polynomials.chebyshev_nodes(terms).astype(edges.dtype)
+
+
+def expand(samples: Array) -> Array:
+    """Chebyshev coefficients [panel, degree] from the values at the `nodes`."""
+    return matmul(samples, polynomials.chebyshev_transform(samples.shape[1]).T.astype(samples.dtype))
+
+
+def rule(start: Array, end: Array, n: int) -> tuple[Array, Array]:
+    """Gauss's nodes and weights, along a new last axis."""
+    x, weights = (a.astype(start.dtype) for a in quadrature.gauss_rule(n))
+    length = (end - start)[..., None]
+    return start[..., None] + length * x, length * weights
+
+
+def select(edges: Array, x: Array, by_panel: T) -> T:
+    """Of arrays [panel, ...], the entries of the panel of each point. One product compiles sooner than many gathers."""
+    leaves, structure = jax.tree.flatten(by_panel)
+    columns = [a.reshape(len(a), -1).astype(x.dtype) for a in leaves]
+    panel = np.arange(len(leaves[0]))
+    is_in = ((x[..., None] > edges[..., :-1]) | (panel == 0)) & (
+        (x[..., None] <= edges[..., 1:]) | (panel == panel[-1])
+    )
+    rows = matmul(is_in.astype(x.dtype), jnp.concatenate(columns, axis=1))
+    parts = jnp.split(rows, np.cumsum([c.shape[1] for c in columns[:-1]]), axis=-1)
+    return structure.unflatten(
+        p.reshape(x.shape + a.shape[1:]).astype(a.dtype) for p, a in zip(parts, leaves, strict=True)
+    )
+
+
+def balanced(edges: Array, loads: Array) -> Array:
+    """As many edges between the same ends, with equal shares of the loads that the panels now bear."""
+    count = len(loads)
+    upto = (np.tri(count + 1, count, -1, loads.dtype) * loads).sum(1)
+    wanted = upto[-1] * np.linspace(0, 1, count + 1, dtype=loads.dtype)[:, None]
+    within = edges[:-1] + jnp.diff(edges) * jnp.minimum((wanted - upto[:-1]) / loads, 1)
+    return where(wanted >= upto[:-1], within, -jnp.inf).max(1)
+
+
+def _horner(coefficients: Array, t: Array) -> Array:
+    value = polynomials.horner(jnp.unstack(lax.stop_gradient(coefficients)[..., None], axis=-2), lax.stop_gradient(t))
+    return rules.with_tangent(_tangent, value, coefficients, t)
+
+
+def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
+    """That of the unrolled loop would take long to compile."""
+    (coefficients, t), (d_coefficients, dt) = args, tangents
+    degrees = np.arange(coefficients.shape[-1])
+    terms = []
+    if d_coefficients is not None:
+        table = powers(t.reshape(-1, t.shape[-1]), degrees).reshape(*t.shape[:-1], len(degrees), -1)
+        terms.append((d_coefficients[..., None] * table).sum(-2))
+    if dt is not None and len(degrees) > 1:
+        terms.append(dt * _horner(coefficients[..., 1:] * degrees[1:].astype(t.dtype), t))
+    return rules.total(value, terms)
+
+
+class Panel(NamedTuple):
+    """Polynomials in `(x - centre) * scale`, which runs from -1 to 1."""
+
+    centre: Array
+    scale: Array
+    coefficients: Array
+
+    @classmethod
+    def all_of(cls, edges: Array, chebyshev: Array) -> "Panel":
+        to_monomials = polynomials.chebyshev_to_monomial(chebyshev.shape[1], centred=True).T.astype(edges.dtype)
+        return cls((edges[:-1] + edges[1:]) / 2, 2 / jnp.diff(edges), matmul(chebyshev, to_monomials))
+
+    def __call__(self, x: Array) -> Array:
+        """At points that have a last axis more."""
+        return _horner(self.coefficients, (x - self.centre[..., None]) * self.scale[..., None])
