@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, once, where
 from jaxexpbm._engine.linear import with_transpose
-from jaxexpbm._numerics.polynomials import chebyshev_series, clenshaw, horner
+from jaxexpbm._numerics.polynomials import clenshaw, horner
 from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 FEW = 128  # terms, up to which a recurrence gives the coefficients
-_FEW_IN_SERIES = 80  # and sums a series
+_LONGEST_STRETCH = 80  # of a series that is summed in one loop
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _LONGEST_CHAIN = 8  # of a recurrence that stays one loop
 _FFT_FROM = 512  # terms; a matrix product is faster for fewer
@@ -116,15 +116,29 @@ def _sine_sums(x: Array, masses: Array) -> Array:
 
 
 def _columns(coefficients: Array) -> list[Array]:
-    return [c[:, None] for c in jnp.unstack(coefficients, axis=1)]
+    return [coefficients[..., k : k + 1] for k in range(coefficients.shape[-1])]
+
+
+def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
+    """The last two terms of the recurrence, at degree 0. A long series is summed a stretch at a time."""
+    rows, n = coefficients.shape
+    start = jnp.zeros_like(cosine), jnp.zeros_like(cosine)
+    if n <= _LONGEST_STRETCH:
+        return clenshaw(_columns(coefficients), cosine, start)
+    stretches = coefficients.reshape(rows, -1, math.gcd(n, 32)).swapaxes(0, 1)
+    return lax.scan(
+        lambda state, part: (clenshaw(_columns(part), cosine, state), None), start, stretches, reverse=True
+    )[0]
 
 
 def _cosine_series(x: Array, coefficients: Array) -> Array:
-    return chebyshev_series(_columns(coefficients), once(cos_pi(x)))
+    cosine = once(cos_pi(x))
+    last, before = _clenshaw(cosine, coefficients)
+    return last - cosine * before
 
 
 def _sine_series(x: Array, coefficients: Array) -> Array:
-    return sin_pi(x) * clenshaw(_columns(coefficients), once(cos_pi(x)))[0]
+    return sin_pi(x) * _clenshaw(once(cos_pi(x)), coefficients)[1]
 
 
 def _term_by_term(wave: Callable[[Array], Array], x: Array, coefficients: Array) -> Array:
@@ -146,8 +160,8 @@ def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
     plain = functools.partial(_term_by_term, sin_pi if sines else cos_pi)
     if x.shape[-1] <= _FEW_POINTS:
         return plain(x, coefficients)
-    if coefficients.shape[-1] > _FEW_IN_SERIES:
-        return _by_blocks(x, coefficients, sines)
+    if coefficients.shape[-1] > _LONGEST_STRETCH:
+        plain = functools.partial(_by_blocks, sines=sines)
     # The recurrence is faster, but its derivative would take long to compile.
     value = (_sine_series if sines else _cosine_series)(*lax.stop_gradient((x, coefficients)))
     return rules.as_value_of(plain, once(value), x, coefficients)

@@ -57,7 +57,8 @@ def balanced(edges: Array, loads: Array) -> Array:
 
 
 def _horner(coefficients: Array, t: Array) -> Array:
-    value = polynomials.horner(jnp.unstack(lax.stop_gradient(coefficients)[..., None], axis=-2), lax.stop_gradient(t))
+    held, at = lax.stop_gradient((coefficients, t))
+    value = polynomials.horner([held[..., k : k + 1] for k in range(held.shape[-1])], at)
     return rules.with_tangent(_tangent, value, coefficients, t)
 
 

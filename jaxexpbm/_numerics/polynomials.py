@@ -88,14 +88,14 @@ def chebyshev_values(x: Array, n: int) -> Array:
     return jnp.stack(values)
 
 
-def clenshaw(coefficients: Sequence[Array], x: Array) -> tuple[Array, Array]:
-    """The last two terms of Clenshaw's recurrence, run down to degree 1."""
-    last = before = jnp.zeros_like(x)
-    for c in coefficients[:0:-1]:
+def clenshaw(coefficients: Sequence[Array], x: Array, start: tuple[Any, Any] = (0, 0)) -> tuple[Array, Array]:
+    """The last two terms of Clenshaw's recurrence, which may continue from those of later coefficients."""
+    last, before = start
+    for c in coefficients[::-1]:
         last, before = 2 * x * last + (c - before), last
     return last, before
 
 
 def chebyshev_series(coefficients: Sequence[Array], x: Array) -> Array:
-    last, before = clenshaw(coefficients, x)
+    last, before = clenshaw(coefficients[1:], x)
     return coefficients[0] + x * last - before

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._engine.tiers import Tier, Verdict, in_blocks
 from jaxexpbm._numerics.odds import rough_score
-from jaxexpbm._numerics.roots import iterate
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
 from jaxexpbm._sums import direct, formulas, paths, recursion, tilted
+from jaxexpbm._sums.convolution import settings
 from jaxexpbm._sums.formulas import Estimate, Formula
 from jaxexpbm._sums.law import Law
 from jaxexpbm._sums.recursion import Spectrum
@@ -35,6 +36,7 @@ _DIRECT_TERMS = 700
 # In normal scores: where the body ends, and the width of each group beyond it.
 _BODY = 2.2
 _SPACING = 3.0
+_LEAST_FOR_CALL = 1.2
 
 
 def _terms(tier: int, like: Array) -> int:
@@ -54,8 +56,8 @@ def _rounding(d: Array) -> float:
     return epsilon(d) * (8 + d.shape[1] / 12)
 
 
-def _error(formula: Formula, law: Spectrum, rounding: Array | float) -> Array:
-    return formula.truncation * law.neglected + rounding
+def _error(formula: Formula, neglected: Array, rounding: Array | float) -> Array:
+    return formula.truncation * neglected + rounding
 
 
 def _estimate(formula: Formula, law: Law, points: Array, error: Array, terms: int) -> Estimate:
@@ -67,15 +69,15 @@ def _estimate(formula: Formula, law: Law, points: Array, error: Array, terms: in
     return in_blocks(at, points, terms)
 
 
-def _onward(formula: Formula, law: Spectrum, estimate: Estimate, rounding: Array | float, tier: int) -> Array:
+def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Array | float, tier: int) -> Array:
     """The tier for each point of a series. If rounding alone would spoil its value, the point lies in a tail."""
     value, gain, allowed = estimate
     # A price is a probability integrated once more, so it bears a shorter series.
     bearable = by_type(value, float64=1e-9 if formula is formulas.time_value else 3e-11, float32=2e-5)
-    is_accurate = (gain * _error(formula, law, rounding) <= allowed) & ~jnp.isnan(value)
+    is_accurate = (gain * _error(formula, neglected, rounding) <= allowed) & ~jnp.isnan(value)
     longer = max(tier + 1, _MEDIUM)
     if_resolved = where(is_accurate, tier, where(gain * (2 * rounding) <= allowed, longer, _ROUTER))
-    return where(law.neglected <= bearable, if_resolved, longer).astype(np.uint8)
+    return where(neglected <= bearable, if_resolved, longer).astype(np.uint8)
 
 
 def _plain(tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Spectrum, float]:
@@ -84,24 +86,29 @@ def _plain(tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tup
 
 def _plain_value(formula: Formula, tier: int, _: Array, points: Array, *rows: Array) -> Array:
     law, rounding = _plain(tier, *rows)
-    return _estimate(formula, law, points, _error(formula, law, rounding), _terms(tier, points)).value
+    return _estimate(formula, law, points, _error(formula, law.neglected, rounding), _terms(tier, points)).value
 
 
 def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, *rows: Array) -> Verdict:
     law, rounding = _plain(tier, *rows)
 
     def judge(points: Array) -> tuple[Array, Array]:
-        estimate = formula.estimate(law, points, _error(formula, law, rounding))
-        return estimate.value, _onward(formula, law, estimate, rounding, tier)
+        estimate = formula.estimate(law, points, _error(formula, law.neglected, rounding))
+        return estimate.value, _onward(formula, law.neglected, estimate, rounding, tier)
 
     return Verdict(*(judge(points) if tier == _SHORT else in_blocks(judge, points, _terms(tier, points))), group)
+
+
+def _paths(steps: Steps, is_needed: Array | bool = True) -> paths.Paths:
+    """To the borders, and a group farther out: a second path matters before it is the more likely one."""
+    borders = _borders(steps.d)
+    return paths.search(steps, np.r_[borders, borders[-1:] + _SPACING], is_needed)
 
 
 def _route(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     """Give each point its tilt. One beyond them all is served here, with the limit of the function."""
     borders = _borders(points)
-    # A second path matters before it is the more likely one, so the search for it looks a group farther out.
-    ends, is_forked = paths.ends(Steps(*rows[:3]), np.r_[borders, borders[-1:] + _SPACING])
+    _, ends, is_forked = _paths(Steps(*rows[:3]))
     if formula is formulas.quantile:
         passed = (rough_score(points)[..., None] > borders).sum(-1, dtype=np.int32)
     else:
@@ -113,15 +120,20 @@ def _route(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdi
     return Verdict(limit, tier, where(tier == _MEDIUM, passed, _PLAIN))
 
 
-def _score(group: Array, like: Array) -> Array:
-    """Halfway between the group's borders."""
-    place = (group - len(_borders(like)) // 2).astype(like.dtype)
-    return where((group == _PLAIN) | (place == 0), 0, _SPACING * place + jnp.sign(place) * (_BODY - _SPACING / 2))
+def _is_tilted(group: Array, like: Array) -> Array:
+    return (group != _PLAIN) & (group != len(_borders(like)) // 2)
 
 
 def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
+    """Halfway between those of the group's borders."""
+    is_tilted = _is_tilted(group, steps.d)
+    at_borders = _paths(steps, is_tilted.any()).tilts
+    border = np.arange(at_borders.shape[1], dtype=np.int32)
+    tilts = where((is_tilted & ((border == group - 1) | (border == group)))[..., None], at_borders, 0).sum(1) / 2
+    if formula is not formulas.time_value:
+        return tilts
     # The payoff of a call is itself a tilt of 1, which the law's must outweigh.
-    return paths.tilts(steps, _score(group, steps.d), least=1.0 if formula is formulas.time_value else 0.0)
+    return tilts * where(tilts[:, :1] > 0, jnp.maximum(1, _LEAST_FOR_CALL / tilts[:, :1]), 1)
 
 
 def _tilted(
@@ -129,7 +141,7 @@ def _tilted(
 ) -> tuple[Tilted, Estimate]:
     n = _terms(_MEDIUM, points)
     law = tilted.recurse(steps, tilts, n, is_check)
-    return law, _estimate(formula, law, points, _error(formula, law.spectrum, 2 * _rounding(steps.d)), n)
+    return law, _estimate(formula, law, points, _error(formula, law.spectrum.neglected, 2 * _rounding(steps.d)), n)
 
 
 def _tilted_value(formula: Formula, group: Array, points: Array, *rows: Array) -> Array:
@@ -140,21 +152,22 @@ def _tilted_value(formula: Formula, group: Array, points: Array, *rows: Array) -
 def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     steps = Steps(*rows[:3])
     tilts = _tilts(formula, group, steps)
-    is_tilted = _score(group, points) != 0
+    is_tilted = _is_tilted(group, points)
 
     # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
-    def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        is_check, earlier, _ = state
-        law, estimate = _tilted(formula, points, steps, tilts, is_check)
-        # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
-        rounding = where(group == _PLAIN, 1, 0.2).astype(points.dtype) * _rounding(steps.d) + abs(law.dropped)
-        tier = _onward(formula, law.spectrum, estimate, rounding, _MEDIUM)
-        is_served = (tier == _MEDIUM) & (~is_tilted | (abs(earlier - estimate.value) <= estimate.allowed))
-        return jnp.zeros_like(is_check), estimate.value, where(is_served | (group == _PLAIN), tier, _DIRECT)
+    def run(state: tuple) -> tuple:
+        left, _, earlier, _, _ = state
+        law, estimate = _tilted(formula, points, steps, tilts, is_check=left > 1)
+        return left - 1, earlier.value, estimate, law.spectrum.neglected, law.dropped
 
-    needs_check = is_tilted.any()
-    _, value, tier = iterate(run, (needs_check, points, jnp.zeros_like(points, np.uint8)), where(needs_check, 2, 1))
-    return Verdict(value, tier, where(tier == _MEDIUM, group, _PLAIN))
+    nothing = jnp.zeros_like(points)
+    start = 1 + is_tilted.any().astype(np.int32), nothing, Estimate(nothing, nothing, nothing), *[nothing[:, :1]] * 2
+    _, check, estimate, neglected, dropped = while_loop(lambda state: state[0] > 0, run, start)
+    # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
+    rounding = where(group == _PLAIN, 1, 0.2).astype(points.dtype) * _rounding(steps.d) + abs(dropped)
+    tier = _onward(formula, neglected, estimate, rounding, _MEDIUM)
+    is_served = (tier == _MEDIUM) & (~is_tilted | (abs(check - estimate.value) <= estimate.allowed))
+    return Verdict(estimate.value, where(is_served | (group == _PLAIN), tier, _DIRECT), where(is_served, group, _PLAIN))
 
 
 def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estimate]:
@@ -163,7 +176,7 @@ def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estim
     def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
         points, steps = row
         law = direct.recurse(steps)
-        error = jnp.full_like(law.load, direct.settings(points).error)
+        error = jnp.full_like(law.load, settings(points).error)
         estimate = _estimate(formula, law, points, error, _DIRECT_TERMS)
         return law.load[None] < 1.2, estimate._replace(gain=estimate.gain * error)
 
@@ -195,7 +208,7 @@ def tiers(formula: Formula) -> tuple[Tier, ...]:
 
     return (
         Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(56)),
-        Tier(of(_route), None, _work(128)),
+        Tier(of(_route), None, _work(100)),
         Tier(of(_judge_tilted), of(_tilted_value), _work(100)),
         Tier(of(_judge_plain, _LONG), of(_plain_value, _LONG), _work(512)),
         Tier(of(_judge_direct), of(_direct_value), 1 << 20),

@@ -4,10 +4,11 @@ With X_k the logarithm of the growth up to term k, the path has the steps d_k (h
 proportion to the share of the sum that lies in the terms from k on, and its score is the root of the sum of d_k h_k^2.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import ArrayLike
 
 from jaxexpbm._engine.forms import running_sum, where
 from jaxexpbm._engine.sharding import while_loop
@@ -18,45 +19,35 @@ _ITERATIONS = 24
 _FLAT = 0.02  # a power that makes any share nearly 1, but leaves 0
 
 
-def _climb(steps: Steps, score: Array, power: ArrayLike, least: float = 0.0) -> tuple[Array, Array]:
-    """The tilts of the path that has this score [..., 1] and ends farthest out, and the sum along it.
+class Paths(NamedTuple):
+    """For each row and each score, the path that has this score and ends farthest out."""
 
-    The search starts from a power of the mean shares. The logarithm of the sum is convex in the path. To the right
-    each step therefore gains, and to the left the steps are averaged, which is the method of Frank and Wolfe.
+    tilts: Array  # [row, score, term]
+    ends: Array  # the y that it leads to
+    is_forked: Array  # whether a second path of that score leads to the right
+
+
+def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> Paths:
+    """The logarithm of the sum is convex in the path. To the right each step of the search therefore gains, and to
+    the left the steps are averaged, which is the method of Frank and Wolfe.
+
+    A sum of early, steady terms and a light but volatile rest can grow in either part, and one tilt cannot follow
+    both. The search finds the second path when it starts with all the growth in the last terms.
     """
-    p, q, d = lax.stop_gradient(steps)
+    p, q, d = (a[:, None] for a in lax.stop_gradient(steps))
     log_shares = running_sum(jnp.maximum(before(jnp.log(q)), -1000))
-
-    def tilts_of(share: Array) -> Array:
-        per_score = lax.rsqrt((d * share**2).sum(-1, keepdims=True))
-        return share * where(score > 0, jnp.maximum(score * per_score, least + per_score / 2), score * per_score)
+    usual, right = len(scores), scores[scores > 0]
+    score = np.r_[scores, right][:, None]
 
     def improve(state: tuple) -> tuple:
         count, share, *_ = state
-        h = tilts_of(share)
+        h = share * (score * lax.rsqrt((d * share**2).sum(-1, keepdims=True)))
         rest = from_here_on(p * jnp.exp(log_shares + running_sum(d * (h - 0.5))))
         share += (rest / rest[..., :1] - share) * where(score > 0, 1, 2 / (count + 3))
-        return count + 1, share, h, rest[..., 0]
+        return count + 1, share, h, rest
 
-    share = jnp.exp(np.asarray(power, d.dtype) * log_shares)
-    start = jnp.zeros((), d.dtype), share, jnp.zeros_like(share), jnp.zeros_like(share[..., 0])
-    return while_loop(lambda state: (state[0] < _ITERATIONS) & (score != 0).any(), improve, start)[2:]
-
-
-def tilts(steps: Steps, score: Array, least: float = 0.0) -> Array:
-    """For a score [row, 1]. A positive h_1 exceeds `least`."""
-    return _climb(steps, score, 1, least)[0]
-
-
-def ends(steps: Steps, scores: np.ndarray) -> tuple[Array, Array]:
-    """The y at which each score ends, as [row, score]; and whether a second path of that score leads to the right.
-
-    A sum of early, steady terms and a light but volatile rest can grow in either part. One tilt cannot follow both.
-    The search finds the second path when it starts with all the growth in the last terms.
-    """
-    count = len(scores)
-    right = scores[scores > 0]
-    powers = np.where(np.arange(count + len(right)) < count, 1, _FLAT)[:, None]
-    h, sums = _climb(Steps(*(a[:, None] for a in steps)), np.r_[scores, right][:, None], powers)
-    is_forked = ~(abs(h[:, count:, 0] / h[:, count - len(right) : count, 0] - 1) < 0.1)
-    return jnp.log(sums[:, :count]), jnp.pad(is_forked, ((0, 0), (count - len(right), 0)))
+    share = jnp.exp(np.where(np.arange(len(score)) < usual, 1, _FLAT).astype(d.dtype)[:, None] * log_shares)
+    start = jnp.zeros((), d.dtype), share, jnp.zeros_like(share), jnp.zeros_like(share)
+    *_, h, rest = while_loop(lambda state: (state[0] < _ITERATIONS) & is_needed, improve, start)
+    is_forked = ~(abs(h[:, usual:, 0] / h[:, usual - len(right) : usual, 0] - 1) < 0.1)
+    return Paths(h[:, :usual], jnp.log(rest[:, :usual, 0]), jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))

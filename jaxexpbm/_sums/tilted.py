@@ -99,12 +99,12 @@ def _decayed(rate: Array, depth: Array) -> Array:
     return depth * jnp.exp(log_exprel(-rate * depth))
 
 
-def _interval(points: Array, masses: Array, d: Array, least: float, is_check: Array | bool) -> tuple[Array, Array]:
+def _interval(points: Array, masses: Array, d: Array, least: Array, is_check: Array | bool) -> tuple[Array, Array]:
     """Where the masses, spread by a normal variable of variance d, stay above `least`; and a node more."""
-    points, masses, d = lax.stop_gradient((points, masses, d))
-    room = jnp.log((masses * (1 / least)).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
+    points, masses, d, least = lax.stop_gradient((points, masses, d, least))
+    room = jnp.log((masses / least).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
     margin = once(where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf))
-    ends = [(margin + side * points).max(-1, keepdims=True) for side in (-1, 1)]
+    ends = (np.array([-1, 1], d.dtype)[:, None, None] * points + margin).max(-1, keepdims=True)
     width = ends[0] + ends[1]
     node = width / points.shape[-1]
     return -ends[0] - where(is_check, 1.5 * node, node), width + 2 * node
@@ -136,14 +136,13 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
         g = once(add_term(y, p, q))
         exponent = h * g - later.tilt * y
         middle = lax.stop_gradient(exponent[:, n // 2, None])
-        weighted = once(masses * jnp.exp(where(masses > 0, exponent - middle, 0)))
+        weighted = masses * jnp.exp(where(masses > 0, exponent - middle, 0))
         total = weighted.sum(-1, keepdims=True)
         kept = masses.sum(-1, keepdims=True)
         gain = middle + jnp.log(total / kept) + d * h * (h - 1) / 2
-        weighted /= total
 
         points = g + d * (h - 0.5)
-        interval = _interval(points, weighted, d, least, is_check)
+        interval = _interval(points, weighted, d, least * total, is_check)
         coefficients = add_normal(points, weighted, d, *interval)
         last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
         law = Spectrum(coefficients, *interval, jnp.maximum(later.spectrum.neglected, last))
