@@ -68,17 +68,20 @@ def _results_like(derivative: _Derivative | None) -> tuple[int, ...]:
     return derivative.argnums if derivative.transposed else _results_like(derivative.of)
 
 
-def by_rows(ladder: Sequence[Tier], valid: Array, points: Array, *rows: Array) -> tuple[Array, Array]:
+def by_rows(
+    ladder: Sequence[Tier], valid: Array, points: Array, *rows: Array, start: Array | int = 0
+) -> tuple[Array, Array]:
     """The value at each point, and the group that served it. NaN, at no cost, for a row that is not `valid`.
 
     The last axis of the rows runs over the terms. Along an axis where only the points vary, they share one row.
+    `start` is the tier at which each row begins.
     """
     rank = max(points.ndim, valid.ndim)
     points, valid = (lax.expand_dims(a, range(rank - a.ndim)) for a in (points, valid))
     rows = tuple(lax.expand_dims(a, range(rank + 1 - a.ndim)) for a in rows)
     points, valid = jnp.broadcast_arrays(points, valid)
-    level = where(valid & ~jnp.isnan(points), 0, UNSERVED).astype(np.uint8)
     ladder = tuple(ladder[:1] if programs.is_quick_only() else ladder)
+    level = where(valid & ~jnp.isnan(points) & (start < len(ladder)), start * GROUPS, UNSERVED).astype(np.uint8)
     level, value = _bind(level, points, *rows, ladder=ladder, derivative=None)
     return value, level % GROUPS
 

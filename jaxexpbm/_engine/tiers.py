@@ -118,12 +118,17 @@ def _in_rounds(tasks: Mapping[int, Task], state: list[Array], args: Sequence[Arr
 
 
 def _settle(
-    tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
+    tasks: Mapping[int, Task],
+    is_pointwise: Sequence[bool],
+    state: list[Array],
+    args: Sequence[Array],
+    skips: bool = True,
 ) -> list[Array]:
     """The state once no point waits. `is_pointwise` tells which of its arrays, and of the arguments, run over points."""
     level = state[0]
     state = vary_like(state, args)
-    state = _over_rows([tasks[0]], jnp.int32(0), (level == 0).any(1), jnp.zeros_like(level[:, :1]), state, args)
+    is_waiting = (level == 0).any(1) if skips else np.ones(len(level), bool)
+    state = _over_rows([tasks[0]], np.int32(0), is_waiting, jnp.zeros_like(level[:, :1]), state, args)
     later = {index: task for index, task in tasks.items() if index}
     rows, points = level.shape
     lanes = max(_LANES, int(points * _SHARE_IN_LANES))
@@ -154,10 +159,11 @@ def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> l
         stays = (tier == index) & (onward == group)
         is_lost = where(stays, jnp.isnan(value), tier >= len(ladder))
         level = where(is_lost, UNSERVED, tier * GROUPS + onward + where(stays, _DONE, 0)).astype(np.uint8)
-        return [where(counts, level, state[0]), where(counts & stays, value, state[1])]
+        return [where(counts, level, state[0]), where(counts, value, state[1]) if index else value]
 
     tasks = {i: Task(functools.partial(judge, i), chunk_of(tier, on_cpu)) for i, tier in enumerate(ladder)}
-    return _settle(tasks, [True] * 3 + [False] * (len(args) - 1), [level, jnp.full_like(args[0], jnp.nan)], args)
+    level, value = _settle(tasks, [True] * 3 + [False] * (len(args) - 1), [level, args[0]], args, skips=len(level) > 1)
+    return [level, where(level == UNSERVED, jnp.nan, value)]
 
 
 def replay(

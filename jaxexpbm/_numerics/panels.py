@@ -47,6 +47,17 @@ def select(edges: Array, x: Array, by_panel: T) -> T:
     )
 
 
+def between(x: Array, lo: Array, hi: Array) -> Array:
+    """`clip`, but a point on an edge moves with the panel to its left alone."""
+    return where(x <= lo, lo, where(x > hi, hi, x))
+
+
+def with_cuts(edges: Array, first: Array, second: Array) -> Array:
+    """The edges and two more, in order. A cut beyond an end repeats that end."""
+    padded = jnp.pad(edges, 2, "edge")
+    return jnp.maximum(padded[:-2], jnp.maximum(jnp.minimum(padded[1:-1], second), jnp.minimum(padded[2:], first)))
+
+
 def balanced(edges: Array, loads: Array) -> Array:
     """As many edges between the same ends, with equal shares of the loads that the panels now bear."""
     count = len(loads)

@@ -1,12 +1,14 @@
 """Elementary functions, in forms that keep their digits and their derivatives."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine import rules
+from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._numerics.polynomials import horner
 
@@ -127,11 +129,25 @@ def exp_less_line(x: Array, exp: Array) -> Array:
 
 def add_term(y: Array, p: Array, q: Array) -> Array:
     """g = log(p + q exp(y)) for p + q = 1, with relative accuracy near 0, where a narrow law lies."""
+    return rules.with_tangent(_tangent_of_term, _add_term(*lax.stop_gradient((y, p, q))), y, p, q)
+
+
+def _add_term(y: Array, p: Array, q: Array) -> Array:
     growth = jnp.exp(y)
     excess = q * (y + exp_less_line(y, growth))
     is_near = excess > -0.5
     total = where(is_near, 1 + excess, p + q * growth)
-    return jnp.log(total) + where(is_near, lax.stop_gradient((excess - (total - 1)) / total), 0)
+    return jnp.log(total) + where(is_near, (excess - (total - 1)) / total, 0)
+
+
+def _tangent_of_term(g: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
+    """Where g is near 0 the slopes in p and q would cancel, so there q takes both: their changes sum to 0."""
+    y, _, q = args
+    g = once(g)
+    is_near = g > -0.5
+    per_q = jnp.exp(y - g)
+    slopes = q * per_q, where(is_near, 0, jnp.exp(-g)), where(is_near, jnp.expm1(y) * jnp.exp(-g), per_q)
+    return rules.total(g, [slope * d for slope, d in zip(slopes, tangents, strict=True) if d is not None])
 
 
 def log_mean_exp(x: Array, weights: Array) -> Array:

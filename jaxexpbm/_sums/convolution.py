@@ -10,7 +10,7 @@ from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.panels import Panel
-from jaxexpbm._numerics.special import add_term, by_type
+from jaxexpbm._numerics.special import add_term, by_type, epsilon
 
 
 class Settings(NamedTuple):
@@ -26,9 +26,13 @@ class Settings(NamedTuple):
 def settings(like: Array) -> Settings:
     return by_type(
         like,
-        float64=Settings(20, 48, 10.0, 45.0, 1e-10, 205.0, 260.0),
-        float32=Settings(12, 32, 7.5, 30.0, 2e-5, 90.0, 115.0),
+        float64=Settings(24, 48, 10.0, 45.0, 1e-10, 196.0, 270.0),
+        float32=Settings(12, 32, 7.5, 30.0, 2e-5, 76.0, 125.0),
     )
+
+
+def _largest_exponent(like: Array) -> float:
+    return by_type(like, float64=700.0, float32=80.0)
 
 
 class Term(NamedTuple):
@@ -38,11 +42,13 @@ class Term(NamedTuple):
     q: Array
 
     def __call__(self, u: Array) -> Array:
-        return once(add_term(u, self.p, self.q))
+        beyond = where(u > _largest_exponent(u), u - _largest_exponent(u), 0)
+        return once(add_term(u - beyond, self.p, self.q) + beyond)
 
     def inverse(self, x: Array) -> Array:
         """Minus infinity below log p."""
-        return x + jnp.log1p(jnp.maximum(-(self.p / self.q * jnp.expm1(-x)), -1))
+        growth = jnp.expm1(jnp.minimum(-x, _largest_exponent(x)))
+        return x + jnp.log1p(jnp.maximum(-(self.p / self.q * growth), -1))
 
     def about(self, u: Array, image: Array) -> "Term":
         """The same map, measured from u and from its image."""
@@ -69,10 +75,11 @@ class Convolution(NamedTuple):
     def of(cls, edges: Array, chebyshev: Array, g: Term, d: Array) -> "Convolution":
         """From the panels of the log-density of U, and the variance."""
         chosen = settings(d)
-        deviation = jnp.sqrt(d)
+        # What is narrower than a few roundings of the sum cannot be seen in it.
+        deviation = jnp.sqrt(jnp.maximum(d, (10 * epsilon(d)) ** 2))
         # Near log p the map is far from linear, so two more cuts keep the pieces there short.
         near_edge = jnp.log(g.p / g.q * jnp.expm1(deviation * np.array([1.5, 2 * chosen.window], d.dtype)))
-        cuts = jnp.sort(lax.stop_gradient(jnp.concatenate([edges, jnp.clip(near_edge, edges[0], edges[-1])])))
+        cuts = once(lax.stop_gradient(panels.with_cuts(edges, *near_edge)))
         pieces = panels.select(edges, (cuts[:-1] + cuts[1:]) / 2, Panel.all_of(edges, chebyshev))
         u, weights = panels.rule(cuts[:-1], cuts[1:], chosen.gauss)
         return cls(g, deviation, cuts, g(cuts), pieces, g(u), once(pieces(u)), weights)
@@ -95,7 +102,7 @@ class Convolution(NamedTuple):
         by_piece = self.cuts[:-1], self.cuts[1:], self.is_wide, self.pieces
         lo, hi, is_wide, piece = panels.select((self.cuts - middle)[:, None], ends, by_piece)
         counts = is_wide & ((lo != lo[:, :1]) | np.array([True, False]))
-        start, end = (jnp.clip(end, lo - middle, hi - middle) for end in (ends[:, :1], ends[:, 1:]))
+        start, end = (panels.between(end, lo - middle, hi - middle) for end in (ends[:, :1], ends[:, 1:]))
         u, weights = panels.rule(start, end, chosen.gauss)
         log_densities = where(counts[..., None], piece(middle[..., None] + u), -jnp.inf)
         return weights, log_densities, Term(g.p[..., None], g.q[..., None])(u) - (y - image)[..., None]
@@ -109,19 +116,18 @@ class Convolution(NamedTuple):
             exponents = log_densities - (distances / self.deviation) ** 2 / 2 - size[:, None, None]
             return (weights * jnp.exp(exponents)).sum((1, 2))
 
-        of_short = where(self.is_wide[:, None], -jnp.inf, self.log_densities)
-        both = integral(self.weights, of_short, self.images - y[:, None, None]) + integral(*self._windows(y))
+        of_short = where(self.is_wide[:, None], 0, self.weights)
+        both = integral(of_short, self.log_densities, self.images - y[:, None, None]) + integral(*self._windows(y))
         floor = jnp.exp(-1.1 * settings(y).depth - size)
         return (size + jnp.log(both / self.deviation + floor) - LOG_SQRT_2PI).reshape(shape)
 
     def first_edges(self, edges: Array) -> Array:
         """The images of the edges, spread to where the mass now ends."""
         heights = jnp.concatenate([self.log_densities[:, 0], self.log_densities[-1:, -1]])
-        margin = self.deviation * jnp.sqrt(2 * jnp.maximum(heights + settings(heights).depth, 0))
+        depth = settings(heights).depth
+        margin = self.deviation * jnp.sqrt(2 * jnp.clip(heights + depth, 0, depth))
         below, above = (np.array([[-1], [1]], heights.dtype) * self.cut_images + margin).max(1)
         extent = self.cut_images[-1] - self.cut_images[0]
         spread = jnp.maximum(below + above - extent, self.deviation)
-        moved = (
-            add_term(edges, *self.g) - self.cut_images[0] + spread * np.linspace(0, 1, len(edges), dtype=edges.dtype)
-        )
-        return once(moved * (below + above) / (extent + spread) - below)
+        moved = self.g(edges) - self.cut_images[0] + spread * np.linspace(0, 1, len(edges), dtype=edges.dtype)
+        return moved * (below + above) / (extent + spread) - below

@@ -24,40 +24,43 @@ from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 
 _PANELS = 29
-_PASSES = 12
+_PASSES = 16
+_MOST_ROUNDING = 0.03
 
 
-def _loads(edges: Array, chebyshev: Array, highest: Array) -> Array:
+def _loads(edges: Array, chebyshev: Array) -> Array:
     """For each panel, about the number of panels that it would take. What lies too deep does not count."""
-    chosen = settings(highest)
-    neglected = abs(chebyshev[:, -1]) + abs(chebyshev[:, -2]) / 4
-    steepness = 2 * (abs(chebyshev[:, 1]) + 4 * abs(chebyshev[:, 2]) + 9 * abs(chebyshev[:, 3]))
+    chosen = settings(edges)
+    size = abs(chebyshev)
+    highest = chebyshev[:, 0] + size[:, 1] + size[:, 2]
+    steepness = 2 * (size[:, 1] + 4 * size[:, 2] + 9 * size[:, 3])
     farthest = jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
-    rounding = 4 * epsilon(highest) * (abs(highest) + steepness * farthest / jnp.diff(edges))
-    for_error = jnp.log(neglected / (chosen.error + rounding))
-    for_steepness = chosen.terms * jnp.log(steepness / chosen.steepness)
-    excess = jnp.maximum(for_error, for_steepness) + jnp.minimum(highest + chosen.trusted, 0)
-    return jnp.exp(jnp.clip(excess / chosen.terms, -1.2, 2))
+    rounding = 4 * epsilon(edges) * (size[:, 0] + steepness * farthest / jnp.diff(edges))
+    # Two coefficients are read, as one alone may vanish.
+    excess = (size[:, -1] + size[:, -2] / 4) / (chosen.error + jnp.minimum(rounding, _MOST_ROUNDING))
+    excess = jnp.clip(excess, (steepness / chosen.steepness) ** chosen.terms, 10 / chosen.error)
+    loads = (excess * jnp.exp(jnp.minimum(highest + chosen.trusted, 0))) ** (1 / chosen.terms)
+    # Steep panels in the depths keep their place. They part those that count from the rough ends.
+    return jnp.maximum(loads, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
 
 
 def _search(step: Convolution, edges: Array) -> tuple[Array, Array, Array, Array]:
-    """Edges that resolve the law, its samples and their coefficients, and the heaviest load. Not differentiable."""
+    """Edges that resolve the law, its samples, their coefficients, and the loads. Not differentiable."""
     chosen = settings(edges)
 
     def one_pass(state: tuple) -> tuple:
         passes, edges, *_ = state
         y = panels.nodes(edges, chosen.terms)
-        samples = step.log_density(y, jnp.full_like(y, -chosen.depth / 2))
+        samples = step.log_density(y, jnp.full_like(y, -0.46 * chosen.depth))
         chebyshev = panels.expand(samples)
-        loads = _loads(edges, chebyshev, samples.max(1))
-        return passes + 1, panels.balanced(edges, loads), edges, samples, chebyshev, loads.max()
+        loads = _loads(edges, chebyshev)
+        return passes + 1, panels.balanced(edges, loads), edges, samples, chebyshev, loads
 
     nothing = jnp.zeros((_PANELS, chosen.terms), edges.dtype)
-    start = jnp.int32(0), edges, edges, nothing, nothing, jnp.full_like(edges[0], 2)
-    return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1), one_pass, start)[2:]
+    start = jnp.int32(0), edges, edges, nothing, nothing, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
+    return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1).any(), one_pass, start)[2:]
 
 
-@jax.checkpoint
 def _coefficients(edges: Array, chebyshev: Array, p: Array, q: Array, d: Array, y: Array, size: Array) -> Array:
     return panels.expand(Convolution.of(edges, chebyshev, Term(p, q), d).log_density(y, size))
 
@@ -69,6 +72,11 @@ class Direct(NamedTuple):
     edges: Array
     chebyshev: Array
     load: Array  # the heaviest of any step
+
+    @property
+    def error(self) -> Array:
+        chosen = settings(self.load)
+        return chosen.error * jnp.maximum(self.load, 1) ** chosen.terms
 
     @property
     def lo(self) -> Array:
@@ -97,7 +105,7 @@ class Direct(NamedTuple):
         size = lax.stop_gradient(size)
         lo, hi = self.edges[:-1], self.edges[1:]
         is_right = side[:, None] > 0
-        cut = where(u[:, None] <= lo, lo, where(u[:, None] > hi, hi, u[:, None]))
+        cut = panels.between(u[:, None], lo, hi)
         nodes, weights = panels.rule(where(is_right, cut, lo), where(is_right, hi, cut), settings(y).gauss // 2)
         counts = where(is_right, u[:, None] <= hi, u[:, None] > lo)[..., None]
         terms = jnp.exp(where(counts, self._panels(nodes) - size[:, None, None], -jnp.inf))
@@ -135,12 +143,12 @@ def _advance(law: Direct, at: Steps) -> Direct:
     image = g(law.origin)
     terms = law.edges, law.chebyshev, g.about(law.origin, image), at.d
     step = Convolution.of(*lax.stop_gradient(terms))
-    edges, samples, chebyshev, load = _search(step, step.first_edges(law.edges))
+    edges, samples, chebyshev, loads = _search(step, step.first_edges(law.edges))
     y = panels.nodes(edges, samples.shape[1])
     chebyshev = rules.as_value_of(_coefficients, chebyshev, *jax.tree.leaves(terms), y, samples)
     # The panels crowd around a sharp peak, so the middle one is near it.
     peak = edges[_PANELS // 2]
-    return Direct(image - at.d / 2 + peak, edges - peak, chebyshev, jnp.maximum(law.load, load))
+    return Direct(image - at.d / 2 + peak, edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
 
 
 def recurse(steps: Steps) -> Direct:
@@ -161,4 +169,5 @@ def recurse(steps: Steps) -> Direct:
     flat = np.where(np.arange(settings(d).terms) == 0, -np.log(width), np.zeros((_PANELS, 1)))
     point = Direct(zero, jnp.asarray(np.linspace(0, width, _PANELS + 1), d.dtype), jnp.asarray(flat, d.dtype), zero)
     inputs = steps, running_sum(jnp.stack([steps.d, steps.q == 0])).T
-    return lax.scan(step, vary_like((point, nothing), steps), inputs, reverse=True)[0][0]
+    # Reverse mode computes each step again, rather than hold its tables.
+    return lax.scan(jax.checkpoint(step), vary_like((point, nothing), steps), inputs, reverse=True)[0][0]

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, log1p, sigmoid
@@ -96,18 +97,20 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     score = rough_score(log_odds)
     lo, hi, mode, guess, gain = law.bracket(log_odds)
 
-    def miss(y: Array) -> Array:
+    def miss(y: Array) -> tuple[Array, Array]:
         part = law.tail(y)
         own, gain, _ = _scaled(part, log=False)
+        density = _scaled(law.density(y), log=False).value
         is_lost = ~(jnp.minimum(own, 1 - own) > gain * error / 2)
-        reached = rough_score((log1p(-own) - jnp.log(own)) * part.side)
-        return where(is_lost, where(y < mode, -jnp.inf, jnp.inf), reached - score)
+        below, above = once(where(part.side < 0, own, 1 - own)), once(where(part.side < 0, 1 - own, own))
+        reached, slope = jax.jvp(rough_score, (jnp.log(below / above),), (once(density) / (below * above),))
+        return where(is_lost, where(y < mode, -jnp.inf, jnp.inf), reached - score), slope
 
     width = hi - lo
     # About the step in y that changes the tail by a factor of e.
     reach = width / by_type(width, float64=14, float32=10) / (1 + abs(score))
     noise = error * gain
-    y = roots.search(miss, where(noise < 1, guess, jnp.nan), lo, hi, width * epsilon(width) ** 0.7 + noise * reach)
+    y = roots.newton(miss, where(noise < 1, guess, jnp.nan), lo, hi, width * epsilon(width) ** 0.7 + noise * reach)
     allowed = jnp.minimum(by_type(width, float64=1e-9, float32=1e-4), 10 * tolerance(y) * reach)
     return Estimate(y, _scaled(law.tail(y), log=False).gain / sigmoid(-abs(log_odds)) * _HEAVIEST * reach, allowed)
 

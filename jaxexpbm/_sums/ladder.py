@@ -20,7 +20,6 @@ from jaxexpbm._engine.tiers import Tier, Verdict, in_blocks
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
 from jaxexpbm._sums import direct, formulas, paths, recursion, tilted
-from jaxexpbm._sums.convolution import settings
 from jaxexpbm._sums.formulas import Estimate, Formula
 from jaxexpbm._sums.law import Law
 from jaxexpbm._sums.recursion import Spectrum
@@ -49,6 +48,11 @@ def _borders(like: Array) -> np.ndarray:
     """The scores between the groups. The outermost is a probability of 1e-90, or beyond the range of float32."""
     right = _BODY + _SPACING * np.arange(by_type(like, float64=7, float32=5))
     return np.r_[-right[::-1], right].astype(like.dtype)
+
+
+def first_tier(lo: Array, hi: Array) -> Array:
+    """From the ends of the law. By trial, the short series resolves none that is more lopsided than this."""
+    return where(hi > -by_type(lo, float64=2.3, float32=10.0) * lo, _MEDIUM, _SHORT)
 
 
 def _rounding(d: Array) -> float:
@@ -81,7 +85,8 @@ def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Ar
 
 
 def _plain(tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Spectrum, float]:
-    return recursion.spectrum(Steps(p, q, d), lo, hi, _terms(tier, d)), _rounding(d)
+    n = _terms(tier, d)
+    return recursion.spectrum(Steps(p, q, d), lo, hi, n), _rounding(d) * math.sqrt(n / _terms(_SHORT, d))
 
 
 def _plain_value(formula: Formula, tier: int, _: Array, points: Array, *rows: Array) -> Array:
@@ -176,9 +181,8 @@ def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estim
     def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
         points, steps = row
         law = direct.recurse(steps)
-        error = jnp.full_like(law.load, settings(points).error)
-        estimate = _estimate(formula, law, points, error, _DIRECT_TERMS)
-        return law.load[None] < 1.2, estimate._replace(gain=estimate.gain * error)
+        estimate = _estimate(formula, law, points, law.error, _DIRECT_TERMS)
+        return law.error[None] <= formulas.tolerance(points), estimate._replace(gain=estimate.gain * law.error)
 
     return lax.map(of_row, (points, Steps(*rows[:3])))
 

@@ -50,4 +50,7 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
     start = jnp.zeros((), d.dtype), share, jnp.zeros_like(share), jnp.zeros_like(share)
     *_, h, rest = while_loop(lambda state: (state[0] < _ITERATIONS) & is_needed, improve, start)
     is_forked = ~(abs(h[:, usual:, 0] / h[:, usual - len(right) : usual, 0] - 1) < 0.1)
-    return Paths(h[:, :usual], jnp.log(rest[:, :usual, 0]), jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))
+    # Should the search not have settled, convexity still bounds how much farther left a score can lead.
+    slope = rest / rest[..., :1]
+    ends = jnp.log(rest[..., 0]) + score[:, 0] * jnp.sqrt((d * slope**2).sum(-1)) - (d * slope * h).sum(-1)
+    return Paths(h[:, :usual], ends[:, :usual], jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))

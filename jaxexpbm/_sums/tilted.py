@@ -134,9 +134,9 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
         (p, q, d), h = at
         y = later.spectrum.nodes
         g = once(add_term(y, p, q))
-        exponent = h * g - later.tilt * y
-        middle = lax.stop_gradient(exponent[:, n // 2, None])
-        weighted = masses * jnp.exp(where(masses > 0, exponent - middle, 0))
+        # The factors are taken relative to that at a middle node, which keeps them in range.
+        middle = once(lax.stop_gradient(h * g[:, n // 2, None] - later.tilt * (later.lo + later.hi) / 2))
+        weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
         total = weighted.sum(-1, keepdims=True)
         kept = masses.sum(-1, keepdims=True)
         gain = middle + jnp.log(total / kept) + d * h * (h - 1) / 2
