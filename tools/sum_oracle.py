@@ -10,6 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.special import erfcx, log_ndtr, logsumexp
 
 
+def _spread(centres: np.ndarray, weights: np.ndarray, variance: float, y: np.ndarray) -> np.ndarray:
+    """The sum of Gaussian bells at rising points. Those more than 38 deviations away underflow."""
+    near = slice(*np.searchsorted(centres, [y[0] - 38 * variance**0.5, y[-1] + 38 * variance**0.5]))
+    return np.exp(-((y[:, None] - centres[near]) ** 2) / (2 * variance)) @ weights[near]
+
+
 class Sum:
     """`means` are the a_i, not negative. `variances` are the v_i, not decreasing, and the last is positive."""
 
@@ -27,9 +33,7 @@ class Sum:
             half = np.ceil((reach * np.sqrt(total) + total) / h)
             y = h * np.arange(-half, half + 1)
             parts = np.array_split(y, 1 + y.size * centres.size // 10**6)
-            density = np.concatenate(
-                [np.exp(-((part[:, None] - centres + d[k] / 2) ** 2) / (2 * d[k])) @ weights for part in parts]
-            )
+            density = np.concatenate([_spread(centres, weights, d[k], part + d[k] / 2) for part in parts])
             alive = density > 1e-280
             weights = density[alive] * (h / np.sqrt(2 * np.pi * d[k]))
             share, y = rest[k] / rest[k - 1], y[alive]

@@ -1,12 +1,12 @@
 """Takes each point of many rows to the tier that it waits at. The cost of a tier follows the points that need it.
 
 Arrays are [row, point] or [row, term]. A point's level holds its tier, and its group: the points of a row that are in
-one group are computed together. Every point starts at the first tier. The others share one loop, compiled once.
+one group are computed together. The tiers after the first share one loop, so that it is compiled once.
 """
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ _BLOCK_WORK = 1 << 21
 # The later tiers take so many points of a row at once, or this share of them.
 _LANES = 1024
 _SHARE_IN_LANES = 1 / 32
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Verdict(NamedTuple):
@@ -117,37 +118,40 @@ def _in_rounds(tasks: Mapping[int, Task], state: list[Array], args: Sequence[Arr
     return while_loop(_is_waiting, one_round, state)
 
 
-def _settle(
-    tasks: Mapping[int, Task],
-    is_pointwise: Sequence[bool],
-    state: list[Array],
-    args: Sequence[Array],
-    skips: bool = True,
+def _in_lanes(
+    tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
 ) -> list[Array]:
-    """The state once no point waits. `is_pointwise` tells which of its arrays, and of the arguments, run over points."""
+    """One share of the points of each row, the waiting ones first, all the way through the tiers."""
+    rows, points = state[0].shape
+    columns = lax.top_k((state[0] < _DONE).astype(np.float32), _lanes(points))[1]
+    at = np.arange(rows)[:, None], columns
+    taken = [a.at[at].get(**_IN_BOUNDS) if flag else a for a, flag in zip([*state, *args], is_pointwise, strict=True)]
+    parts = _in_rounds(tasks, taken[: len(state)], taken[len(state) :])
+    return [
+        a.at[at].set(b, **_IN_BOUNDS) if flag else b for a, b, flag in zip(state, parts, is_pointwise, strict=False)
+    ]
+
+
+def _lanes(points: int) -> int:
+    return max(_LANES, int(points * _SHARE_IN_LANES))
+
+
+def _at_first_tier(task: Task, state: list[Array], args: Sequence[Array]) -> list[Array]:
     level = state[0]
-    state = vary_like(state, args)
-    is_waiting = (level == 0).any(1) if skips else np.ones(len(level), bool)
-    state = _over_rows([tasks[0]], np.int32(0), is_waiting, jnp.zeros_like(level[:, :1]), state, args)
+    return _over_rows([task], jnp.int32(0), (level == 0).any(1), jnp.zeros_like(level[:, :1]), state, args)
+
+
+def _at_later_tiers(
+    tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
+) -> list[Array]:
+    """Until no point waits. `is_pointwise` tells which arrays of the state, and which arguments, run over points."""
     later = {index: task for index, task in tasks.items() if index}
-    rows, points = level.shape
-    lanes = max(_LANES, int(points * _SHARE_IN_LANES))
-    if not later or points <= lanes:
-        return _in_rounds(later, state, args) if later else state
-
-    def packed(state: list[Array]) -> list[Array]:
-        at = np.arange(rows)[:, None], lax.top_k((state[0] < _DONE).astype(np.float32), lanes)[1]
-        flagged = list(zip([*state, *args], is_pointwise, strict=True))
-        taken = [
-            a.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False) if flag else a for a, flag in flagged
-        ]
-        parts = _in_rounds(later, taken[: len(state)], taken[len(state) :])
-        return [
-            a.at[at].set(b, mode="promise_in_bounds", wrap_negative_indices=False) if flag else b
-            for (a, flag), b in zip(flagged, parts, strict=False)
-        ]
-
-    return while_loop(_is_waiting, packed, state)
+    points = state[0].shape[1]
+    if not later:
+        return state
+    if points <= _lanes(points):
+        return _in_rounds(later, state, args)
+    return while_loop(_is_waiting, lambda state: _in_lanes(later, is_pointwise, state, args), state)
 
 
 def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
@@ -162,7 +166,14 @@ def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> l
         return [where(counts, level, state[0]), where(counts, value, state[1]) if index else value]
 
     tasks = {i: Task(functools.partial(judge, i), chunk_of(tier, on_cpu)) for i, tier in enumerate(ladder)}
-    level, value = _settle(tasks, [True] * 3 + [False] * (len(args) - 1), [level, args[0]], args, skips=len(level) > 1)
+    state = vary_like([level, args[0]], args)
+    # A single row is not worth a branch.
+    state = (
+        _at_first_tier(tasks[0], state, args)
+        if len(level) > 1
+        else judge(0, jnp.zeros((1, 1), np.int32), level == 0, state, args)
+    )
+    level, value = _at_later_tiers(tasks, [True] * 3 + [False] * (len(args) - 1), state, args)
     return [level, where(level == UNSERVED, jnp.nan, value)]
 
 
@@ -189,7 +200,8 @@ def replay(
     has_task = functools.reduce(jnp.logical_or, [level // GROUPS == index for index in tasks])
     state = [where(has_task, level, UNSERVED), *(jnp.zeros_like(args[i]) for i in like)]
     adding = {index: Task(functools.partial(add, function), chunk) for index, (function, chunk) in tasks.items()}
-    return _settle(adding, [True, *(is_pointwise[i] for i in like), *is_pointwise], state, args)[1:]
+    state = _at_first_tier(adding[0], vary_like(state, args), args)
+    return _at_later_tiers(adding, [True, *(is_pointwise[i] for i in like), *is_pointwise], state, args)[1:]
 
 
 def in_blocks(function: Callable[[Array], T], points: Array, terms: int) -> T:

@@ -42,8 +42,8 @@ def select(edges: Array, x: Array, by_panel: T) -> T:
     )
     rows = matmul(is_in.astype(x.dtype), jnp.concatenate(columns, axis=1))
     parts = jnp.split(rows, np.cumsum([c.shape[1] for c in columns[:-1]]), axis=-1)
-    return structure.unflatten(
-        p.reshape(x.shape + a.shape[1:]).astype(a.dtype) for p, a in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure, [p.reshape(x.shape + a.shape[1:]).astype(a.dtype) for p, a in zip(parts, leaves, strict=True)]
     )
 
 

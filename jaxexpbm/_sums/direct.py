@@ -24,8 +24,9 @@ from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 
 _PANELS = 29
-_PASSES = 16
-_MOST_ROUNDING = 0.03
+_PASSES = 16  # at most, for one step
+_MOST_ROUNDING = 0.03  # that may excuse a panel's last coefficients
+_SIZE = -0.46  # of the depth: a scale for the densities that leaves them all within the range of float32
 
 
 def _loads(edges: Array, chebyshev: Array) -> Array:
@@ -51,7 +52,7 @@ def _search(step: Convolution, edges: Array) -> tuple[Array, Array, Array, Array
     def one_pass(state: tuple) -> tuple:
         passes, edges, *_ = state
         y = panels.nodes(edges, chosen.terms)
-        samples = step.log_density(y, jnp.full_like(y, -0.46 * chosen.depth))
+        samples = step.log_density(y, jnp.full_like(y, _SIZE * chosen.depth))
         chebyshev = panels.expand(samples)
         loads = _loads(edges, chebyshev)
         return passes + 1, panels.balanced(edges, loads), edges, samples, chebyshev, loads
@@ -109,9 +110,8 @@ class Direct(NamedTuple):
         nodes, weights = panels.rule(where(is_right, cut, lo), where(is_right, hi, cut), settings(y).gauss // 2)
         counts = where(is_right, u[:, None] <= hi, u[:, None] > lo)[..., None]
         terms = jnp.exp(where(counts, self._panels(nodes) - size[:, None, None], -jnp.inf))
-        return self._part(
-            (weights * terms * payoff(where(counts, nodes - u[:, None, None], 0))).sum((1, 2)), size, side
-        )
+        terms *= weights * payoff(where(counts, nodes - u[:, None, None], 0))
+        return self._part(terms.sum((1, 2)), size, side)
 
     def _masses(self) -> tuple[Array, Array]:
         nodes, weights = panels.rule(self.edges[:-1], self.edges[1:], settings(self.edges).gauss // 2)
@@ -158,12 +158,13 @@ def recurse(steps: Steps) -> Direct:
 
     def step(state: tuple[Direct, Steps], inputs: tuple[Steps, Array]) -> tuple[tuple[Direct, Steps], None]:
         (law, pending), (at, (variance, ends)) = state, inputs
+        # The recursion starts at the first step with q = 0, from a point. Later steps are idle.
         p, q, d = where(ends > 0, 0, at.p), where(ends > 0, 1, at.q), where(ends > (at.q == 0), 0, at.d)
         merged = Steps(p + q * pending.p, q * pending.q, d + pending.d)
         moves = d > by_type(d, float64=1e-13, float32=1e-6) * variance
         return lax.cond(moves, lambda: (_advance(law, merged), nothing), lambda: (law, merged)), None
 
-    # The last step adds its normal variable to a point: a uniform law of no visible width.
+    # That point is a uniform law of no visible width.
     d = steps.d
     width = epsilon(d) ** 1.5
     flat = np.where(np.arange(settings(d).terms) == 0, -np.log(width), np.zeros((_PANELS, 1)))

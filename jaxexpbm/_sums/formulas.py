@@ -35,7 +35,7 @@ class Formula(NamedTuple):
     estimate: Callable[[Law, Array, Array], Estimate]
     limits: tuple[float, float]
     is_linear: bool
-    truncation: float = 0.01
+    truncation: float = 0.04
 
 
 def tolerance(like: Array) -> float:
@@ -55,7 +55,7 @@ def density(*, log: bool) -> Formula:
     def estimate(law: Law, y: Array, _: Array) -> Estimate:
         return _scaled(law.density(y), log)
 
-    return Formula(estimate, (jnp.nan, jnp.nan) if log else (0, 0), not log, truncation=0.16)
+    return Formula(estimate, (jnp.nan, jnp.nan) if log else (0, 0), not log, truncation=1.0)
 
 
 def tail(side: int, *, log: bool) -> Formula:
@@ -115,5 +115,5 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     return Estimate(y, _scaled(law.tail(y), log=False).gain / sigmoid(-abs(log_odds)) * _HEAVIEST * reach, allowed)
 
 
-time_value = Formula(_time_value, (0, 0), True)
+time_value = Formula(_time_value, (0, 0), True, truncation=0.01)
 quantile = Formula(_quantile, (jnp.nan, jnp.nan), False)

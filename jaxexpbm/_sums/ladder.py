@@ -8,7 +8,7 @@ is a quadrature, which needs no tilt. A point too deep even for that joins the g
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +19,9 @@ from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._engine.tiers import Tier, Verdict, in_blocks
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
-from jaxexpbm._sums import direct, formulas, paths, recursion, tilted
+from jaxexpbm._sums import direct, formulas, groups, recursion, tilted
 from jaxexpbm._sums.formulas import Estimate, Formula
+from jaxexpbm._sums.groups import PLAIN
 from jaxexpbm._sums.law import Law
 from jaxexpbm._sums.recursion import Spectrum
 from jaxexpbm._sums.schedule import Steps
@@ -29,25 +30,17 @@ from jaxexpbm._sums.tilted import Tilted
 T = TypeVar("T")
 
 _SHORT, _ROUTER, _MEDIUM, _LONG, _DIRECT = range(5)
-_PLAIN = 0  # the group of a point that has not met the router
 ROUGH = 14
-_DIRECT_TERMS = 700
-# In normal scores: where the body ends, and the width of each group beyond it.
-_BODY = 2.2
-_SPACING = 3.0
-_LEAST_FOR_CALL = 1.2
+# The terms of the series of each tier.
+_FLOAT64 = {_SHORT: 56, _MEDIUM: 128, _LONG: 512}
+_FLOAT32 = {_SHORT: 56, _MEDIUM: 80, _LONG: 256}
+# The numbers that the quadrature holds: for a step, and for a point.
+_DIRECT_WORK = 1 << 20
+_DIRECT_NODES = 700
 
 
 def _terms(tier: int, like: Array) -> int:
-    return by_type(like, float64={_SHORT: 56, _MEDIUM: 128, _LONG: 512}, float32={_SHORT: 56, _MEDIUM: 80, _LONG: 256})[
-        tier
-    ]
-
-
-def _borders(like: Array) -> np.ndarray:
-    """The scores between the groups. The outermost is a probability of 1e-90, or beyond the range of float32."""
-    right = _BODY + _SPACING * np.arange(by_type(like, float64=7, float32=5))
-    return np.r_[-right[::-1], right].astype(like.dtype)
+    return by_type(like, float64=_FLOAT64, float32=_FLOAT32)[tier]
 
 
 def first_tier(lo: Array, hi: Array) -> Array:
@@ -101,44 +94,22 @@ def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, *rows
         estimate = formula.estimate(law, points, _error(formula, law.neglected, rounding))
         return estimate.value, _onward(formula, law.neglected, estimate, rounding, tier)
 
+    # The short series holds no table for a point.
     return Verdict(*(judge(points) if tier == _SHORT else in_blocks(judge, points, _terms(tier, points))), group)
 
 
-def _paths(steps: Steps, is_needed: Array | bool = True) -> paths.Paths:
-    """To the borders, and a group farther out: a second path matters before it is the more likely one."""
-    borders = _borders(steps.d)
-    return paths.search(steps, np.r_[borders, borders[-1:] + _SPACING], is_needed)
-
-
-def _route(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
-    """Give each point its tilt. One beyond them all is served here, with the limit of the function."""
-    borders = _borders(points)
-    _, ends, is_forked = _paths(Steps(*rows[:3]))
-    if formula is formulas.quantile:
-        passed = (rough_score(points)[..., None] > borders).sum(-1, dtype=np.int32)
-    else:
-        passed = (points[..., None] > ends[:, None, :-1]).sum(-1, dtype=np.int32)
-    fork = where(is_forked, np.arange(len(borders) + 1, dtype=np.int32), 2 * len(borders)).min(1, keepdims=True)
-    is_beyond = (passed == 0) | (passed == len(borders))
-    tier = where(passed + 1 >= fork, _DIRECT, where(is_beyond, _ROUTER, _MEDIUM))
-    limit = where(passed == 0, *(jnp.full_like(points, limit) for limit in formula.limits))
-    return Verdict(limit, tier, where(tier == _MEDIUM, passed, _PLAIN))
-
-
-def _is_tilted(group: Array, like: Array) -> Array:
-    return (group != _PLAIN) & (group != len(_borders(like)) // 2)
+def _route(formula: Formula, _: Array, points: Array, *rows: Array) -> Verdict:
+    """Give each point its group. One beyond them all is served here, with the limit of the function."""
+    are_scores = formula is formulas.quantile
+    group, beyond, is_forked = groups.place(Steps(*rows[:3]), rough_score(points) if are_scores else points, are_scores)
+    tier = where(is_forked, _DIRECT, where(beyond == 0, _MEDIUM, _ROUTER))
+    limit = where(beyond < 0, *(jnp.full_like(points, limit) for limit in formula.limits))
+    return Verdict(limit, tier, where(tier == _MEDIUM, group, PLAIN))
 
 
 def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
-    """Halfway between those of the group's borders."""
-    is_tilted = _is_tilted(group, steps.d)
-    at_borders = _paths(steps, is_tilted.any()).tilts
-    border = np.arange(at_borders.shape[1], dtype=np.int32)
-    tilts = where((is_tilted & ((border == group - 1) | (border == group)))[..., None], at_borders, 0).sum(1) / 2
-    if formula is not formulas.time_value:
-        return tilts
     # The payoff of a call is itself a tilt of 1, which the law's must outweigh.
-    return tilts * where(tilts[:, :1] > 0, jnp.maximum(1, _LEAST_FOR_CALL / tilts[:, :1]), 1)
+    return groups.tilts(steps, group, least=1.2 if formula is formulas.time_value else 0.0)
 
 
 def _tilted(
@@ -154,25 +125,32 @@ def _tilted_value(formula: Formula, group: Array, points: Array, *rows: Array) -
     return _tilted(formula, points, steps, _tilts(formula, group, steps))[1].value
 
 
+class _Run(NamedTuple):
+    remaining: Array
+    earlier_value: Array
+    estimate: Estimate
+    neglected: Array
+    dropped: Array
+
+
 def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     steps = Steps(*rows[:3])
     tilts = _tilts(formula, group, steps)
-    is_tilted = _is_tilted(group, points)
+    is_tilted = groups.is_tilted(group, points)
 
     # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
-    def run(state: tuple) -> tuple:
-        left, _, earlier, _, _ = state
-        law, estimate = _tilted(formula, points, steps, tilts, is_check=left > 1)
-        return left - 1, earlier.value, estimate, law.spectrum.neglected, law.dropped
+    def run(earlier: _Run) -> _Run:
+        law, estimate = _tilted(formula, points, steps, tilts, is_check=earlier.remaining > 1)
+        return _Run(earlier.remaining - 1, earlier.estimate.value, estimate, law.spectrum.neglected, law.dropped)
 
-    nothing = jnp.zeros_like(points)
-    start = 1 + is_tilted.any().astype(np.int32), nothing, Estimate(nothing, nothing, nothing), *[nothing[:, :1]] * 2
-    _, check, estimate, neglected, dropped = while_loop(lambda state: state[0] > 0, run, start)
+    zero = jnp.zeros_like(points)
+    start = _Run(1 + is_tilted.any().astype(np.int32), zero, Estimate(zero, zero, zero), zero[:, :1], zero[:, :1])
+    _, check, estimate, neglected, dropped = while_loop(lambda state: state.remaining > 0, run, start)
     # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
-    rounding = where(group == _PLAIN, 1, 0.2).astype(points.dtype) * _rounding(steps.d) + abs(dropped)
+    rounding = where(group == PLAIN, 1, 0.2).astype(points.dtype) * _rounding(steps.d) + abs(dropped)
     tier = _onward(formula, neglected, estimate, rounding, _MEDIUM)
-    is_served = (tier == _MEDIUM) & (~is_tilted | (abs(check - estimate.value) <= estimate.allowed))
-    return Verdict(estimate.value, where(is_served | (group == _PLAIN), tier, _DIRECT), where(is_served, group, _PLAIN))
+    is_served = (tier == _MEDIUM) & (~is_tilted | (abs(check - estimate.value) <= estimate.allowed / 2))
+    return Verdict(estimate.value, where(is_served | (group == PLAIN), tier, _DIRECT), where(is_served, group, PLAIN))
 
 
 def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estimate]:
@@ -181,7 +159,7 @@ def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estim
     def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
         points, steps = row
         law = direct.recurse(steps)
-        estimate = _estimate(formula, law, points, law.error, _DIRECT_TERMS)
+        estimate = _estimate(formula, law, points, law.error, _DIRECT_NODES)
         return law.error[None] <= formulas.tolerance(points), estimate._replace(gain=estimate.gain * law.error)
 
     return lax.map(of_row, (points, Steps(*rows[:3])))
@@ -200,8 +178,9 @@ def _judge_direct(formula: Formula, group: Array, points: Array, *rows: Array) -
     return Verdict(nan_unless(is_resolved, value), _DIRECT, where(error <= allowed, group, ROUGH))
 
 
-def _work(n: int) -> int:
+def _work(tier: int) -> int:
     """The tables of waves of one step."""
+    n = _FLOAT64[tier]
     return 4 * n * math.isqrt(n)
 
 
@@ -211,9 +190,9 @@ def tiers(formula: Formula) -> tuple[Tier, ...]:
         return functools.partial(function, formula, *args)
 
     return (
-        Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(56)),
-        Tier(of(_route), None, _work(100)),
-        Tier(of(_judge_tilted), of(_tilted_value), _work(100)),
-        Tier(of(_judge_plain, _LONG), of(_plain_value, _LONG), _work(512)),
-        Tier(of(_judge_direct), of(_direct_value), 1 << 20),
+        Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(_SHORT)),
+        Tier(of(_route), None, _work(_MEDIUM)),
+        Tier(of(_judge_tilted), of(_tilted_value), _work(_MEDIUM)),
+        Tier(of(_judge_plain, _LONG), of(_plain_value, _LONG), _work(_LONG)),
+        Tier(of(_judge_direct), of(_direct_value), _DIRECT_WORK),
     )

@@ -28,8 +28,10 @@ class Paths(NamedTuple):
 
 
 def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> Paths:
-    """The logarithm of the sum is convex in the path. To the right each step of the search therefore gains, and to
-    the left the steps are averaged, which is the method of Frank and Wolfe.
+    """For rising scores. Unless it `is_needed`, the search is skipped and the results are arbitrary.
+
+    The logarithm of the sum is convex in the path. To the right each step of the search therefore gains, and to the
+    left the steps are averaged, which is the method of Frank and Wolfe.
 
     A sum of early, steady terms and a light but volatile rest can grow in either part, and one tilt cannot follow
     both. The search finds the second path when it starts with all the growth in the last terms.

@@ -58,9 +58,7 @@ def test_float32_prices():
     with jax.enable_x64(False):
         got = eb.LognormalSum(means, variances).stop_loss(X[short].astype(np.float32))
     assert got.dtype == np.float32
-    # A call comes from the put, so beyond fifty times the mean its error grows with the strike.
-    size = np.maximum(means.sum(-1), X[short] / 50)
-    assert (abs(np.asarray(got) - np.exp(column("log_call"))[short]) < 1e-5 * size).all()
+    assert (abs(np.asarray(got) - np.exp(column("log_call"))[short]) < 1e-5 * means.sum(-1)).all()
 
 
 def law_of(means, variances):
@@ -76,6 +74,7 @@ def law_of(means, variances):
         (np.r_[1, 1, 1, 400, 400, 730] / 365, 9.0),
         (np.r_[100, 101, 102, 103, 3000] / 365, 16.0),
         (np.r_[0, 1, 365] / 365, 4.0),
+        (np.r_[2, 4, 6, 525600] / 525600, 2.0),
     ],
 )
 def test_wide_and_uneven_schedules(times, total):
@@ -108,6 +107,13 @@ def test_a_fixing_in_a_second_and_one_in_a_year(total):
         return integrate.quad(given, -9, 9, points=np.clip(steps, -9, 9), epsabs=1e-13, epsrel=0, limit=500)[0]
 
     assert_allclose(law.cdf(x), [cdf(v) for v in x], atol=1e-11, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_fixing_that_is_now_but_for_rounding():
+    x = np.array([1.01, 1.1, 1.5, 2, 10, 300])
+    got = law_of([1, 1], [4 * (0.1 + 0.2 - 0.3), 4]).cdf(x)
+    assert_allclose(got, stats.lognorm(2, 1, np.exp(-2)).cdf(x), rtol=1e-10)
 
 
 @pytest.mark.slow
@@ -188,7 +194,7 @@ def test_bad_terms_give_nan(means, variances):
 
 @pytest.mark.slow
 def test_an_unresolved_law_is_nan():
-    assert np.isnan(law_of([1, 1, 1, 1], [1e-7, 2e-7, 3e-7, 16]).cdf(np.arange(3.0, 9.0))).all()
+    assert np.isnan(law_of([1, 1, 1, 1e8], [1e-29, 2e-29, 3e-29, 25]).cdf(np.arange(3.0, 9.0))).all()
 
 
 def test_padding_may_hold_any_variance():

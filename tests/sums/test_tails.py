@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 import jaxexpbm as eb
 from jaxexpbm.asian import discrete
@@ -38,18 +38,82 @@ X = column("x")
 TAIL = np.exp(np.minimum(column("logcdf"), column("logsf")))
 
 
+def logarithm(name, means, variances, x):
+    if name == "log_option":
+        return np.asarray(
+            jnp.log(discrete.on_curve(means, x, variances, 1.0, weights=np.sign(means), is_call=x > means.sum(-1)))
+        )
+    return np.asarray(getattr(eb.LognormalSum(means, variances), name)(x))
+
+
 @in_both_types
 @pytest.mark.parametrize("name", ["logpdf", "logsf", "log_option"])
 def test_reference_logarithms(name, dtype):
     tolerance, least, *_ = PROMISE[dtype]
-    means, variances = terms(dtype)
-    x = X.astype(dtype)
-    if name == "log_option":
-        got = np.log(discrete.on_curve(means, x, variances, 1.0, weights=np.sign(means), is_call=x > means.sum(-1)))
-    else:
-        got = getattr(eb.LognormalSum(means, variances), name)(x)
+    got = logarithm(name, *terms(dtype), X.astype(dtype))
     assert got.dtype == dtype
     assert_allclose(np.asarray(got)[least < TAIL], column(name)[least < TAIL], rtol=0, atol=tolerance)
+
+
+def random_terms(rng):
+    """Steps and weights of very different sizes."""
+    n = rng.integers(2, 9)
+    return 10 ** rng.uniform(-2, 0, n), np.cumsum(10 ** rng.uniform(-3.3, 0.2, n))
+
+
+UNEVEN = [
+    # Steady terms, and then a light and volatile rest. In the second, either part can lead to the right tail.
+    (np.r_[[1.0] * 12, [0.1] * 12], 0.36 * np.r_[np.arange(1, 13) / 365, 1:13]),
+    (np.r_[[1.0] * 4, 0.002, 0.002], np.r_[1e-3 * np.arange(1, 5), 0.1, 0.2]),
+    # A first fixing in a minute, where the most likely path to the left is hard to find.
+    (np.ones(6), np.r_[4e-7, 1:6]),
+    *map(random_terms, np.random.default_rng(0).spawn(13)),
+]
+
+
+@functools.cache
+def uneven():
+    """In the shapes of the reference rows, and exact in float32: terms, and columns of points and of true values."""
+    scores = np.array([-14.5, -9, -6, -4.3, -3, -1, 1, 2.6, 3.5, 5, 8.8, 14.5]).reshape(2, 6)
+    rows = []
+    for terms in UNEVEN:
+        means, variances = (np.pad(a, (0, 60 - len(a))).astype(np.float32).astype(float) for a in terms)
+        oracle = Sum(means, variances, reach=17.0)
+
+        def miss(y, z, oracle=oracle):
+            return (oracle.logcdf if z < 0 else oracle.logsf)(np.exp(y)) - special.log_ndtr(-abs(z))
+
+        for part in scores:
+            x = np.exp([optimize.brentq(miss, -60, 70, (z,), xtol=1e-5) for z in part]).astype(np.float32).astype(float)
+            truth = ([f(v) for v in x] for f in (oracle.logpdf, oracle.logcdf, oracle.logsf))
+            rows.append(
+                (means[None], variances[None], x, *truth, [oracle.log_option(v, np.sign(v - means.sum())) for v in x])
+            )
+    names = "means", "variances", "x", "logpdf", "logcdf", "logsf", "log_option"
+    return {
+        name: np.resize(a, (len(ROWS), *np.shape(a)[1:]))
+        for name, a in zip(names, zip(*rows[: len(ROWS)], strict=True), strict=True)
+    }
+
+
+@in_both_types
+@pytest.mark.parametrize("name", ["logpdf", "logsf", "log_option"])
+def test_uneven_logarithms(name, dtype):
+    tolerance, least, *_ = PROMISE[dtype]
+    true = uneven()
+    got = logarithm(name, *(true[key].astype(dtype) for key in ("means", "variances", "x")))
+    log_tail = np.minimum(true["logcdf"], true["logsf"])
+    # On a sharp edge, rounding the mean of the sum moves the logarithms by more than the tolerance.
+    allowed = tolerance + 4 * np.finfo(dtype).eps * true["x"] * np.exp(true["logpdf"] - log_tail)
+    assert (abs(got - true[name]) < allowed)[log_tail > np.log(least)].all()
+
+
+def test_uneven_quantiles():
+    true = uneven()
+    is_right = true["logsf"] < true["logcdf"]
+    law = eb.LognormalSum(true["means"], true["variances"])
+    got = np.where(is_right, law.isf(np.exp(true["logsf"])), law.ppf(np.exp(true["logcdf"])))
+    assert_allclose(got, true["x"], rtol=1e-9)
 
 
 def test_reference_quantiles():
@@ -94,16 +158,39 @@ def test_gradients_in_the_tails():
     assert_allclose(got, (logpdf(0.3 + 1e-6) - logpdf(0.3 - 1e-6)) / 2e-6, rtol=1e-7)
 
 
+def test_derivatives_of_an_uneven_law():
+    x = np.array([2.9, 3.05, 3.5, 9, 3000])
+
+    def terms(t):
+        return jnp.exp(t[0] * np.array([0, 0, 0, 1.0])) * np.array([1, 1, 1, 0.2]), jnp.cumsum(
+            np.array([1e-4, 1e-4, 1e-4, 2]) * jnp.exp(t[np.array([1, 1, 1, 2])])
+        )
+
+    def true(t):
+        oracle = Sum(*map(np.asarray, terms(t)), reach=11.0)
+        return np.array([oracle.logpdf(v) for v in x])
+
+    slopes = jax.jit(jax.jacrev(lambda t: eb.LognormalSum(*terms(t)).logpdf(x)))
+    steps, zero = 1e-5 * np.eye(3), np.zeros(3)
+    assert_allclose(slopes(zero).T, [(true(h) - true(-h)) / 2e-5 for h in steps], rtol=1e-6, atol=1e-7)
+    _, curvature = jax.jvp(slopes, (zero,), (np.ones(3),))
+    assert_allclose(curvature, (slopes(zero + 1e-5) - slopes(zero - 1e-5)) / 2e-5, rtol=1e-5, atol=1e-5)
+
+
 @pytest.mark.usefixtures("default_promotion")
 def test_maximum_likelihood_in_float32_with_an_outlier():
     def loss(theta, x):
-        return -eb.LognormalSum.from_gbm(100.0, theta[0], jnp.exp(theta[1]), MONTHS).logpdf(x).mean()
+        terms = -eb.LognormalSum.from_gbm(100.0, theta[0], jnp.exp(theta[1]), MONTHS).logpdf(x)
+        return terms.mean(), terms
+
+    def objective(theta):
+        """A mean taken in float32 is too coarse for the last steps of a line search."""
+        gradient, terms = with_gradient(theta, draws)
+        return np.mean(np.asarray(terms), dtype=float), np.asarray(gradient, float)
 
     with jax.enable_x64(False):
         draws = eb.LognormalSum.from_gbm(100.0, 0.05, 0.3, MONTHS).sample(jax.random.key(0), 5000).at[0].set(500.0)
-        objective = jax.jit(jax.value_and_grad(loss))
-        found = optimize.minimize(
-            lambda theta: [np.asarray(a, float) for a in objective(theta, draws)], [0.0, -1.0], jac=True, tol=1e-3
-        )
+        with_gradient = jax.jit(jax.grad(loss, has_aux=True))
+        found = optimize.minimize(objective, [0.0, -1.0], jac=True, tol=1e-3)
     assert found.success
     assert_allclose([found.x[0], np.exp(found.x[1])], [0.05, 0.3], atol=0.012)

@@ -1,0 +1,49 @@
+"""The groups of points that share a tilt. Each spans a fixed range of normal scores; the middle one is the body."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxexpbm._engine.forms import where
+from jaxexpbm._numerics.special import by_type
+from jaxexpbm._sums import paths
+from jaxexpbm._sums.schedule import Steps
+
+PLAIN = 0  # the group of a point that has not been placed. The others count from the left, from 1.
+_BODY = 2.2  # the score at which the body ends
+_SPACING = 3.0
+
+
+def _borders(like: Array) -> np.ndarray:
+    """The outermost is a probability of 1e-90, or beyond the range of float32."""
+    right = _BODY + _SPACING * np.arange(by_type(like, float64=7, float32=5))
+    return np.r_[-right[::-1], right].astype(like.dtype)
+
+
+def _paths(steps: Steps, is_needed: Array | bool = True) -> paths.Paths:
+    """To the borders, and a group farther out: a second path matters before it is the more likely one."""
+    borders = _borders(steps.d)
+    return paths.search(steps, np.r_[borders, borders[-1:] + _SPACING], is_needed)
+
+
+def place(steps: Steps, points: Array, are_scores: bool) -> tuple[Array, Array, Array]:
+    """For each point: its group; its side if it lies beyond them all, or else 0; and whether two paths lead to it."""
+    borders = _borders(points)
+    _, ends, is_forked = _paths(steps)
+    group = (points[..., None] > (borders if are_scores else ends[:, None, :-1])).sum(-1, dtype=np.int32)
+    first_fork = where(is_forked, np.arange(len(borders) + 1, dtype=np.int32), 2 * len(borders)).min(1, keepdims=True)
+    return group, where(group == 0, -1, where(group == len(borders), 1, 0)), group + 1 >= first_fork
+
+
+def is_tilted(group: Array, like: Array) -> Array:
+    return (group != PLAIN) & (group != len(_borders(like)) // 2)
+
+
+def tilts(steps: Steps, group: Array, least: float = 0.0) -> Array:
+    """Halfway between those of the group's borders. A positive h_1 is at least `least`."""
+    has_tilt = is_tilted(group, steps.d)
+    # The same search as in `place`, so that it is compiled once.
+    at_borders = _paths(steps, has_tilt.any()).tilts
+    border = np.arange(at_borders.shape[1], dtype=np.int32)
+    h = where((has_tilt & ((border == group - 1) | (border == group)))[..., None], at_borders, 0).sum(1) / 2
+    return h * where(h[:, :1] > 0, jnp.maximum(1, least / h[:, :1]), 1) if least else h
