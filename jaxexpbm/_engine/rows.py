@@ -83,7 +83,7 @@ def by_rows(
     ladder = tuple(ladder[:1] if programs.is_quick_only() else ladder)
     level = where(valid & ~jnp.isnan(points) & (start < len(ladder)), start * GROUPS, UNSERVED).astype(np.uint8)
     level, value = _bind(level, points, *rows, ladder=ladder, derivative=None)
-    return value, level % GROUPS
+    return value, where(level == UNSERVED, 0, level % GROUPS)
 
 
 def _bind(level: Array, *args: Array, **params: Any) -> list[Array]:

@@ -102,31 +102,33 @@ def _over_rows(
     return while_loop(lambda loop: loop[0] < count, step, (jnp.int32(0), state))[1]
 
 
-def _is_waiting(state: list[Array]) -> Array:
-    return state[0].min() < _DONE
+def _in_rounds(
+    tasks: Mapping[int, Task], state: list[Array], args: Sequence[Array], highest: Array | int
+) -> list[Array]:
+    """Up to the `highest` level of each row. A round takes the lowest tier, and there the lowest group of each row."""
 
-
-def _in_rounds(tasks: Mapping[int, Task], state: list[Array], args: Sequence[Array]) -> list[Array]:
-    """A round takes the lowest tier that is waited for, and there the lowest group of each row."""
+    def lowest_of(state: list[Array]) -> Array:
+        lowest = state[0].min(1, keepdims=True)
+        return where(lowest <= highest, lowest, UNSERVED)
 
     def one_round(state: list[Array]) -> list[Array]:
-        lowest = state[0].min(1, keepdims=True)
+        lowest = lowest_of(state)
         tier = lowest.min() // GROUPS
         which = (tier > np.array(list(tasks), np.uint8)).sum(dtype=np.int32)
         return _over_rows(list(tasks.values()), which, lowest[:, 0] // GROUPS == tier, lowest, state, args)
 
-    return while_loop(_is_waiting, one_round, state)
+    return while_loop(lambda state: lowest_of(state).min() < _DONE, one_round, state)
 
 
 def _in_lanes(
     tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
 ) -> list[Array]:
-    """One share of the points of each row, the waiting ones first, all the way through the tiers."""
+    """The points of each row that are at the lowest levels. They do not overtake the rest, but wait for their company."""
     rows, points = state[0].shape
-    columns = lax.top_k((state[0] < _DONE).astype(np.float32), _lanes(points))[1]
+    columns = lax.top_k(-jnp.minimum(state[0], _DONE).astype(np.float32), _lanes(points))[1]
     at = np.arange(rows)[:, None], columns
     taken = [a.at[at].get(**_IN_BOUNDS) if flag else a for a, flag in zip([*state, *args], is_pointwise, strict=True)]
-    parts = _in_rounds(tasks, taken[: len(state)], taken[len(state) :])
+    parts = _in_rounds(tasks, taken[: len(state)], taken[len(state) :], jnp.minimum(taken[0][:, -1:], _DONE - 1))
     return [
         a.at[at].set(b, **_IN_BOUNDS) if flag else b for a, b, flag in zip(state, parts, is_pointwise, strict=False)
     ]
@@ -150,8 +152,10 @@ def _at_later_tiers(
     if not later:
         return state
     if points <= _lanes(points):
-        return _in_rounds(later, state, args)
-    return while_loop(_is_waiting, lambda state: _in_lanes(later, is_pointwise, state, args), state)
+        return _in_rounds(later, state, args, _DONE - 1)
+    return while_loop(
+        lambda state: state[0].min() < _DONE, lambda state: _in_lanes(later, is_pointwise, state, args), state
+    )
 
 
 def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:

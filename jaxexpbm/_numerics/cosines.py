@@ -16,7 +16,7 @@ from jaxexpbm._numerics.polynomials import clenshaw, horner
 from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-FEW = 128  # terms, up to which a recurrence gives the coefficients
+FEW = 160  # terms, up to which a recurrence gives the coefficients
 _LONGEST_STRETCH = 80  # of a series that is summed in one loop
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _LONGEST_CHAIN = 8  # of a recurrence that stays one loop

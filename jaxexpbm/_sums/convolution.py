@@ -52,7 +52,8 @@ class Term(NamedTuple):
 
     def about(self, u: Array, image: Array) -> "Term":
         """The same map, measured from u and from its image."""
-        return Term(self.p * jnp.exp(-image), self.q * jnp.exp(u - image))
+        p = self.p * jnp.exp(-image)
+        return Term(p, where(p < 0.5, 1 - p, self.q * jnp.exp(u - image)))
 
 
 class Convolution(NamedTuple):

@@ -98,7 +98,8 @@ class Direct(NamedTuple):
 
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
         gain = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
-        return Part(value, log_density, gain, side)
+        # The total is 1, but for rounding that adds up over the steps.
+        return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses()[1].sum()), gain, side)
 
     def _beyond(self, y: Array, side: Array, payoff: Callable[[Array], Array]) -> Part:
         """The mean of `payoff(Y - y)` on one side of y."""
@@ -146,9 +147,12 @@ def _advance(law: Direct, at: Steps) -> Direct:
     edges, samples, chebyshev, loads = _search(step, step.first_edges(law.edges))
     y = panels.nodes(edges, samples.shape[1])
     chebyshev = rules.as_value_of(_coefficients, chebyshev, *jax.tree.leaves(terms), y, samples)
-    # The panels crowd around a sharp peak, so the middle one is near it.
-    peak = edges[_PANELS // 2]
-    return Direct(image - at.d / 2 + peak, edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
+    # The panels crowd around a sharp peak, so the middle one is near it. Other laws keep their origin at 0, where it
+    # gathers no rounding.
+    origin = image - at.d / 2
+    middle = edges[_PANELS // 2]
+    shift = lax.stop_gradient(where(jnp.diff(edges).min() < abs(origin + middle) / 100, middle, -origin))
+    return Direct(origin + shift, edges - shift, chebyshev, jnp.maximum(law.load, loads.max()))
 
 
 def recurse(steps: Steps) -> Direct:

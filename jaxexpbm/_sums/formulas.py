@@ -30,12 +30,16 @@ class Formula(NamedTuple):
         limits: The values far to the left and far to the right.
         is_linear: Whether absolute accuracy is better than nothing, which it is not for a logarithm or a quantile.
         truncation: The error of a probability, over the last coefficients of a series. Found by trial.
+        agreement: The most by which a coarser check may differ, over the allowed error. Likewise.
+        is_smooth: Whether it bears a shorter series. A price does, as a probability integrated once more.
     """
 
     estimate: Callable[[Law, Array, Array], Estimate]
     limits: tuple[float, float]
     is_linear: bool
     truncation: float = 0.04
+    agreement: float = 0.5
+    is_smooth: bool = False
 
 
 def tolerance(like: Array) -> float:
@@ -115,5 +119,5 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     return Estimate(y, _scaled(law.tail(y), log=False).gain / sigmoid(-abs(log_odds)) * _HEAVIEST * reach, allowed)
 
 
-time_value = Formula(_time_value, (0, 0), True, truncation=0.01)
-quantile = Formula(_quantile, (jnp.nan, jnp.nan), False)
+time_value = Formula(_time_value, (0, 0), True, truncation=0.01, is_smooth=True)
+quantile = Formula(_quantile, (jnp.nan, jnp.nan), False, agreement=1.0)

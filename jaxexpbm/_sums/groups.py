@@ -1,4 +1,4 @@
-"""The groups of points that share a tilt. Each spans a fixed range of normal scores; the middle one is the body."""
+"""The groups of points that share a tilt. Each spans a fixed range of normal scores."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +10,14 @@ from jaxexpbm._sums import paths
 from jaxexpbm._sums.schedule import Steps
 
 PLAIN = 0  # the group of a point that has not been placed. The others count from the left, from 1.
-_BODY = 2.2  # the score at which the body ends
+_BODY = 2.2  # the score at which the body ends. It has a group on each side.
 _SPACING = 3.0
 
 
 def _borders(like: Array) -> np.ndarray:
     """The outermost is a probability of 1e-90, or beyond the range of float32."""
     right = _BODY + _SPACING * np.arange(by_type(like, float64=7, float32=5))
-    return np.r_[-right[::-1], right].astype(like.dtype)
+    return np.r_[-right[::-1], 0, right].astype(like.dtype)
 
 
 def _paths(steps: Steps, is_needed: Array | bool = True) -> paths.Paths:
@@ -35,13 +35,9 @@ def place(steps: Steps, points: Array, are_scores: bool) -> tuple[Array, Array, 
     return group, where(group == 0, -1, where(group == len(borders), 1, 0)), group + 1 >= first_fork
 
 
-def is_tilted(group: Array, like: Array) -> Array:
-    return (group != PLAIN) & (group != len(_borders(like)) // 2)
-
-
 def tilts(steps: Steps, group: Array, least: float = 0.0) -> Array:
     """Halfway between those of the group's borders. A positive h_1 is at least `least`."""
-    has_tilt = is_tilted(group, steps.d)
+    has_tilt = group != PLAIN
     # The same search as in `place`, so that it is compiled once.
     at_borders = _paths(steps, has_tilt.any()).tilts
     border = np.arange(at_borders.shape[1], dtype=np.int32)

@@ -8,7 +8,7 @@ is a quadrature, which needs no tilt. A point too deep even for that joins the g
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,17 +30,17 @@ from jaxexpbm._sums.tilted import Tilted
 T = TypeVar("T")
 
 _SHORT, _ROUTER, _MEDIUM, _LONG, _DIRECT = range(5)
-ROUGH = 14
-# The terms of the series of each tier.
-_FLOAT64 = {_SHORT: 56, _MEDIUM: 128, _LONG: 512}
-_FLOAT32 = {_SHORT: 56, _MEDIUM: 80, _LONG: 256}
+ROUGH = 15
 # The numbers that the quadrature holds: for a step, and for a point.
 _DIRECT_WORK = 1 << 20
 _DIRECT_NODES = 700
 
 
-def _terms(tier: int, like: Array) -> int:
-    return by_type(like, float64=_FLOAT64, float32=_FLOAT32)[tier]
+def _terms(formula: Formula, tier: int, like: Any) -> int:
+    medium = 128 if formula.is_smooth else 160
+    return by_type(
+        like, float64={_SHORT: 56, _MEDIUM: medium, _LONG: 512}, float32={_SHORT: 56, _MEDIUM: 80, _LONG: 256}
+    )[tier]
 
 
 def first_tier(lo: Array, hi: Array) -> Array:
@@ -69,33 +69,36 @@ def _estimate(formula: Formula, law: Law, points: Array, error: Array, terms: in
 def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Array | float, tier: int) -> Array:
     """The tier for each point of a series. If rounding alone would spoil its value, the point lies in a tail."""
     value, gain, allowed = estimate
-    # A price is a probability integrated once more, so it bears a shorter series.
-    bearable = by_type(value, float64=1e-9 if formula is formulas.time_value else 3e-11, float32=2e-5)
+    bearable = by_type(value, float64=1e-9 if formula.is_smooth else 3e-11, float32=2e-5)
     is_accurate = (gain * _error(formula, neglected, rounding) <= allowed) & ~jnp.isnan(value)
     longer = max(tier + 1, _MEDIUM)
     if_resolved = where(is_accurate, tier, where(gain * (2 * rounding) <= allowed, longer, _ROUTER))
     return where(neglected <= bearable, if_resolved, longer).astype(np.uint8)
 
 
-def _plain(tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Spectrum, float]:
-    n = _terms(tier, d)
-    return recursion.spectrum(Steps(p, q, d), lo, hi, n), _rounding(d) * math.sqrt(n / _terms(_SHORT, d))
+def _plain(formula: Formula, tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Spectrum, float]:
+    n = _terms(formula, tier, d)
+    return recursion.spectrum(Steps(p, q, d), lo, hi, n), _rounding(d) * math.sqrt(n / _terms(formula, _SHORT, d))
 
 
 def _plain_value(formula: Formula, tier: int, _: Array, points: Array, *rows: Array) -> Array:
-    law, rounding = _plain(tier, *rows)
-    return _estimate(formula, law, points, _error(formula, law.neglected, rounding), _terms(tier, points)).value
+    law, rounding = _plain(formula, tier, *rows)
+    return _estimate(
+        formula, law, points, _error(formula, law.neglected, rounding), _terms(formula, tier, points)
+    ).value
 
 
 def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, *rows: Array) -> Verdict:
-    law, rounding = _plain(tier, *rows)
+    law, rounding = _plain(formula, tier, *rows)
 
     def judge(points: Array) -> tuple[Array, Array]:
         estimate = formula.estimate(law, points, _error(formula, law.neglected, rounding))
         return estimate.value, _onward(formula, law.neglected, estimate, rounding, tier)
 
     # The short series holds no table for a point.
-    return Verdict(*(judge(points) if tier == _SHORT else in_blocks(judge, points, _terms(tier, points))), group)
+    return Verdict(
+        *(judge(points) if tier == _SHORT else in_blocks(judge, points, _terms(formula, tier, points))), group
+    )
 
 
 def _route(formula: Formula, _: Array, points: Array, *rows: Array) -> Verdict:
@@ -115,7 +118,7 @@ def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
 def _tilted(
     formula: Formula, points: Array, steps: Steps, tilts: Array, is_check: Array | bool = False
 ) -> tuple[Tilted, Estimate]:
-    n = _terms(_MEDIUM, points)
+    n = _terms(formula, _MEDIUM, points)
     law = tilted.recurse(steps, tilts, n, is_check)
     return law, _estimate(formula, law, points, _error(formula, law.spectrum.neglected, 2 * _rounding(steps.d)), n)
 
@@ -136,7 +139,7 @@ class _Run(NamedTuple):
 def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     steps = Steps(*rows[:3])
     tilts = _tilts(formula, group, steps)
-    is_tilted = groups.is_tilted(group, points)
+    is_tilted = group != PLAIN
 
     # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
     def run(earlier: _Run) -> _Run:
@@ -147,10 +150,11 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -
     start = _Run(1 + is_tilted.any().astype(np.int32), zero, Estimate(zero, zero, zero), zero[:, :1], zero[:, :1])
     _, check, estimate, neglected, dropped = while_loop(lambda state: state.remaining > 0, run, start)
     # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
-    rounding = where(group == PLAIN, 1, 0.2).astype(points.dtype) * _rounding(steps.d) + abs(dropped)
+    # Without a check, the masses that were dropped count as errors.
+    rounding = where(is_tilted, 0.2 * _rounding(steps.d), _rounding(steps.d) + 3 * abs(dropped))
     tier = _onward(formula, neglected, estimate, rounding, _MEDIUM)
-    is_served = (tier == _MEDIUM) & (~is_tilted | (abs(check - estimate.value) <= estimate.allowed / 2))
-    return Verdict(estimate.value, where(is_served | (group == PLAIN), tier, _DIRECT), where(is_served, group, PLAIN))
+    is_served = (tier == _MEDIUM) & (~is_tilted | (abs(check - estimate.value) <= formula.agreement * estimate.allowed))
+    return Verdict(estimate.value, where(is_served | ~is_tilted, tier, _DIRECT), where(is_served, group, PLAIN))
 
 
 def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estimate]:
@@ -178,9 +182,9 @@ def _judge_direct(formula: Formula, group: Array, points: Array, *rows: Array) -
     return Verdict(nan_unless(is_resolved, value), _DIRECT, where(error <= allowed, group, ROUGH))
 
 
-def _work(tier: int) -> int:
+def _work(formula: Formula, tier: int) -> int:
     """The tables of waves of one step."""
-    n = _FLOAT64[tier]
+    n = _terms(formula, tier, np.zeros(()))
     return 4 * n * math.isqrt(n)
 
 
@@ -190,9 +194,9 @@ def tiers(formula: Formula) -> tuple[Tier, ...]:
         return functools.partial(function, formula, *args)
 
     return (
-        Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(_SHORT)),
-        Tier(of(_route), None, _work(_MEDIUM)),
-        Tier(of(_judge_tilted), of(_tilted_value), _work(_MEDIUM)),
-        Tier(of(_judge_plain, _LONG), of(_plain_value, _LONG), _work(_LONG)),
+        Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(formula, _SHORT)),
+        Tier(of(_route), None, _work(formula, _MEDIUM)),
+        Tier(of(_judge_tilted), of(_tilted_value), _work(formula, _MEDIUM)),
+        Tier(of(_judge_plain, _LONG), of(_plain_value, _LONG), _work(formula, _LONG)),
         Tier(of(_judge_direct), of(_direct_value), _DIRECT_WORK),
     )
