@@ -31,10 +31,6 @@ def settings(like: Array) -> Settings:
     )
 
 
-def _largest_exponent(like: Array) -> float:
-    return by_type(like, float64=700.0, float32=80.0)
-
-
 class Term(NamedTuple):
     """The map from u to log(p + q exp(u)), for p + q = 1."""
 
@@ -42,12 +38,11 @@ class Term(NamedTuple):
     q: Array
 
     def __call__(self, u: Array) -> Array:
-        beyond = where(u > _largest_exponent(u), u - _largest_exponent(u), 0)
-        return once(add_term(u - beyond, self.p, self.q) + beyond)
+        return once(add_term(u, self.p, self.q))
 
     def inverse(self, x: Array) -> Array:
         """Minus infinity below log p."""
-        growth = jnp.expm1(jnp.minimum(-x, _largest_exponent(x)))
+        growth = jnp.expm1(jnp.minimum(-x, by_type(x, float64=700.0, float32=80.0)))
         return x + jnp.log1p(jnp.maximum(-(self.p / self.q * growth), -1))
 
     def about(self, u: Array, image: Array) -> "Term":
@@ -130,5 +125,7 @@ class Convolution(NamedTuple):
         below, above = (np.array([[-1], [1]], heights.dtype) * self.cut_images + margin).max(1)
         extent = self.cut_images[-1] - self.cut_images[0]
         spread = jnp.maximum(below + above - extent, self.deviation)
-        moved = self.g(edges) - self.cut_images[0] + spread * np.linspace(0, 1, len(edges), dtype=edges.dtype)
-        return moved * (below + above) / (extent + spread) - below
+        moved = (
+            add_term(edges, *self.g) - self.cut_images[0] + spread * np.linspace(0, 1, len(edges), dtype=edges.dtype)
+        )
+        return once(moved * (below + above) / (extent + spread) - below)

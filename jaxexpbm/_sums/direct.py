@@ -147,12 +147,9 @@ def _advance(law: Direct, at: Steps) -> Direct:
     edges, samples, chebyshev, loads = _search(step, step.first_edges(law.edges))
     y = panels.nodes(edges, samples.shape[1])
     chebyshev = rules.as_value_of(_coefficients, chebyshev, *jax.tree.leaves(terms), y, samples)
-    # The panels crowd around a sharp peak, so the middle one is near it. Other laws keep their origin at 0, where it
-    # gathers no rounding.
-    origin = image - at.d / 2
-    middle = edges[_PANELS // 2]
-    shift = lax.stop_gradient(where(jnp.diff(edges).min() < abs(origin + middle) / 100, middle, -origin))
-    return Direct(origin + shift, edges - shift, chebyshev, jnp.maximum(law.load, loads.max()))
+    # The panels crowd around a sharp peak, so the middle one is near it.
+    peak = edges[_PANELS // 2]
+    return Direct(image - at.d / 2 + peak, edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
 
 
 def recurse(steps: Steps) -> Direct:

@@ -45,7 +45,7 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
         count, share, *_ = state
         h = share * (score * lax.rsqrt((d * share**2).sum(-1, keepdims=True)))
         rest = from_here_on(p * jnp.exp(log_shares + running_sum(d * (h - 0.5))))
-        share += (rest / rest[..., :1] - share) * where(score > 0, 1, 2 / (count + 3))
+        share += (rest / rest[..., :1] - share) * (2 / where(score > 0, 2, count + 3))
         return count + 1, share, h, rest
 
     share = jnp.exp(np.where(np.arange(len(score)) < usual, 1, _FLAT).astype(d.dtype)[:, None] * log_shares)

@@ -135,7 +135,7 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
         y = later.spectrum.nodes
         g = once(add_term(y, p, q))
         # The factors are taken relative to that at a middle node, which keeps them in range.
-        middle = once(lax.stop_gradient(h * g[:, n // 2, None] - later.tilt * (later.lo + later.hi) / 2))
+        middle = lax.stop_gradient(h * g[:, n // 2, None] - later.tilt * (later.lo + later.hi) / 2)
         weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
         total = weighted.sum(-1, keepdims=True)
         kept = masses.sum(-1, keepdims=True)
