@@ -16,7 +16,7 @@ from jaxexpbm._numerics.polynomials import clenshaw, horner
 from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-FEW = 160  # terms, up to which a recurrence gives the coefficients
+FEW = 160  # terms, up to which the cosines alone give the coefficients
 _LONGEST_STRETCH = 80  # of a series that is summed in one loop
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _LONGEST_CHAIN = 8  # of a recurrence that stays one loop
@@ -51,7 +51,7 @@ def coefficients(x: Array, masses: Array) -> Array:
     """
     if x.shape[-1] > FEW:
         return _by_rotation(x, masses)
-    return rules.with_tangent(_tangent, _by_recurrence(*lax.stop_gradient((x, masses))), x, masses)
+    return rules.with_tangent(_tangent, _by_folding(*lax.stop_gradient((x, masses))), x, masses)
 
 
 def products(left: Array, right: Array) -> Array:
@@ -73,20 +73,24 @@ def _by_rotation(x: Array, masses: Array) -> Array:
     return jnp.concatenate([(cosines + sines)[..., ::-1], cosines - sines], axis=-1).reshape(x.shape)
 
 
-def _multiples(cosine: Array, amplitude: Array, count: int) -> Array:
-    """`amplitude * cos(j a)` for j < count, as [row, j, point], from cos a. A long table has an even length."""
-    cosine = once(cosine)
+def _multiples(x: Array, amplitude: Array, count: int) -> Array:
+    """`amplitude * cos(pi j x)` for j < count, as [row, j, point]. A long table has an even length."""
+    is_long = count > _LONGEST_CHAIN
+    # For a single row, a long recurrence does not repay its compilation.
+    if len(x) == 1 and x.shape[1] > _LONGEST_CHAIN**2:
+        return amplitude[:, None] * cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
+    cosine = once(cos_pi(x))
     amplitude = once(amplitude)
     table = [amplitude, amplitude * cosine]
-    if count > _LONGEST_CHAIN:
-        # The even and the odd multiples are two chains, with steps of 2 a.
+    if is_long:
+        # The even and the odd multiples are two chains, with steps twice as large.
         is_odd = np.array([[False], [True]])
         first = where(is_odd, table[1][:, None], table[0][:, None])
         cosine = (2 * cosine**2 - 1)[:, None]
         table = [first, first * where(is_odd, 2 * cosine - 1, cosine)]
-    while len(table) < (count // 2 if count > _LONGEST_CHAIN else count):
+    while len(table) < (count // 2 if is_long else count):
         table.append(2 * cosine * table[-1] - table[-2])
-    return jnp.stack(table, axis=1).reshape(len(amplitude), count, -1)
+    return jnp.stack(table, axis=1).reshape(len(x), count, -1)
 
 
 @functools.cache
@@ -99,11 +103,11 @@ def _unfolding(n: int) -> np.ndarray:
     return np.linalg.inv(folding).T
 
 
-def _by_recurrence(x: Array, masses: Array) -> Array:
+def _by_folding(x: Array, masses: Array) -> Array:
     """From 2 cos a cos b = cos(a + b) + cos(a - b). It is twice as fast, but its rounding grows with n."""
     inner, outer = factors(x.shape[-1])
     x = once(x)
-    sums = products(_multiples(cos_pi(inner * x), masses, outer), _multiples(cos_pi(x), jnp.ones_like(x), inner))
+    sums = products(_multiples(inner * x, masses, outer), _multiples(x, jnp.ones_like(x), inner))
     return matmul(sums.reshape(x.shape), _unfolding(x.shape[-1]).astype(x.dtype))
 
 
@@ -112,11 +116,11 @@ def _sine_sums(x: Array, masses: Array) -> Array:
     k = np.arange(x.shape[-1])
     below = k - k[:, None]
     partial_sums = ((below > 0) & (below % 2 == 1)) * np.where(k == 0, 1, 2)[:, None]
-    return matmul(_by_recurrence(x, masses * sin_pi(x)), partial_sums.astype(x.dtype))
+    return matmul(_by_folding(x, masses * sin_pi(x)), partial_sums.astype(x.dtype))
 
 
 def _columns(coefficients: Array) -> list[Array]:
-    return [coefficients[..., k : k + 1] for k in range(coefficients.shape[-1])]
+    return jnp.split(coefficients, coefficients.shape[-1], axis=-1)
 
 
 def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -171,7 +175,7 @@ def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> A
     """The transpose of these sums is a series, which Clenshaw's recurrence gives without any table of waves."""
     x, masses = args
     dx, d_masses = tangents
-    terms = [] if d_masses is None else [with_transpose(_by_recurrence, _cosine_series, x, d_masses)]
+    terms = [] if d_masses is None else [with_transpose(_by_folding, _cosine_series, x, d_masses)]
     if dx is not None:
         frequencies = (math.pi * np.arange(x.shape[-1])).astype(x.dtype)
         terms.append(-frequencies * with_transpose(_sine_sums, _sine_series, x, masses * dx))

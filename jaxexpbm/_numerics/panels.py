@@ -69,7 +69,7 @@ def balanced(edges: Array, loads: Array) -> Array:
 
 def _horner(coefficients: Array, t: Array) -> Array:
     held, at = lax.stop_gradient((coefficients, t))
-    value = polynomials.horner([held[..., k : k + 1] for k in range(held.shape[-1])], at)
+    value = polynomials.horner(jnp.split(held, held.shape[-1], axis=-1), at)
     return rules.with_tangent(_tangent, value, coefficients, t)
 
 
