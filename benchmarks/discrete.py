@@ -94,6 +94,7 @@ def cliffs() -> None:
         compare(f"{n} fixings, total variance 2, 8 and 16", np.arange(1, n + 1) / n, np.sqrt([2, 8, 16]).tolist())
     compare("A fixing in an hour, then five yearly ones, at 60%", np.r_[1 / 8760, 1:6], [0.6])
     compare("Five daily fixings, then five yearly ones, at 60%", np.r_[np.arange(1, 6) / 365, 1:6], [0.6])
+    compare("Five fixings a minute apart, then five yearly ones, at 100%", np.r_[np.arange(1, 6) / 525600, 1:6], [1.0])
 
 
 def main() -> None:

@@ -16,6 +16,9 @@ MONTHS = np.arange(1, 13) / 12
 FIRST_CALLS = {
     "`fit_averages`, 500 periods": f"eb.fit_averages({simulate(500).tolist()}, 1 / 12)",
     "`discrete.price` under `jit`": "jax.jit(eb.asian.discrete.price)(100.0, 100.0, np.arange(1, 13) / 12, 0.3)",
+    "`logpdf` of a sum under `jit`, 5,000 points": (
+        "jax.jit(eb.LognormalSum.logpdf)(eb.LognormalSum([1] * 12, np.r_[1:13] / 100), np.linspace(9, 15, 5000))"
+    ),
 }
 
 
@@ -25,13 +28,16 @@ def jobs() -> dict[str, Callable[[ModuleType], Task]]:
     q = RNG.uniform(size=n)
     options = RNG.uniform([70, 0.1, 0.1, 0], [140, 3, 0.8, 0.1], (n, 4)).T
     book = RNG.uniform(80, 120, 256), np.arange(1, 53) / 52, RNG.uniform(0.1, 0.8, 256)
-    draws = np.asarray(jaxexpbm.LognormalSum.from_gbm(100.0, 0.05, 0.3, MONTHS).sample(jax.random.key(0), 10**6))
+    average = jaxexpbm.LognormalSum.from_gbm(100.0, 0.05, 0.3, MONTHS)
+    draws = np.asarray(average.sample(jax.random.key(0), 10**6))
     averages = simulate(500)
 
-    def of_sum(eb: ModuleType, x: np.ndarray) -> Task:
-        return task(
-            lambda x, sigma: eb.LognormalSum.from_gbm(100.0, 0.05, sigma, MONTHS.astype(x.dtype)).logpdf(x), x, 0.3
-        )
+    pension = jaxexpbm.LognormalSum.from_payments(1.0, np.arange(1, 481) / 12, 0.05, 0.2)
+    costs = np.asarray(pension.sample(jax.random.key(0), 10**6))
+
+    def of_sum(eb: ModuleType, x: np.ndarray, law: jaxexpbm.LognormalSum = average) -> Task:
+        terms = (np.asarray(a, x.dtype) for a in (law.means, law.variances))
+        return task(lambda x, *terms: eb.LognormalSum(*terms).logpdf(x), x, *terms)
 
     def likelihood(eb: ModuleType) -> Task:
         return task(
@@ -50,6 +56,8 @@ def jobs() -> dict[str, Callable[[ModuleType], Task]]:
         "A sum's `logpdf`, 1e6 points of its body": lambda eb: of_sum(eb, np.clip(draws, 80, 130)),
         "The same, of its own draws": lambda eb: of_sum(eb, draws),
         "Those in float32": lambda eb: of_sum(eb, draws.astype(np.float32)),
+        "The draws of a pension of 480 payments, at 20%": lambda eb: of_sum(eb, costs, pension),
+        "The pension's in float32": lambda eb: of_sum(eb, costs.astype(np.float32), pension),
         "`averages_logpdf` and its gradient, 500 periods": likelihood,
         "A warm `fit_averages`, 500 periods": lambda eb: lambda: eb.fit_averages(averages, HORIZON),
     }

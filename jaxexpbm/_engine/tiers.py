@@ -123,7 +123,7 @@ def _in_rounds(
 def _in_lanes(
     tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
 ) -> list[Array]:
-    """The points of each row that are at the lowest levels. They do not overtake the rest, but wait for their company."""
+    """The points of each row at the lowest levels. They do not overtake the rest, so that a slow tier runs once."""
     rows, points = state[0].shape
     columns = lax.top_k(-jnp.minimum(state[0], _DONE).astype(np.float32), _lanes(points))[1]
     at = np.arange(rows)[:, None], columns

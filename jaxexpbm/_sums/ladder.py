@@ -31,9 +31,8 @@ T = TypeVar("T")
 
 _SHORT, _ROUTER, _MEDIUM, _LONG, _DIRECT = range(5)
 ROUGH = 15
-# The numbers that the quadrature holds: for a step, and for a point.
-_DIRECT_WORK = 1 << 20
-_DIRECT_NODES = 700
+_DIRECT_WORK = 1 << 24  # so much that the quadrature takes one row at a time, on any device
+_DIRECT_NODES = 700  # for each point
 
 
 def _terms(formula: Formula, tier: int, like: Any) -> int:
