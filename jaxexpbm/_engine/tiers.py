@@ -26,9 +26,10 @@ UNSERVED = 255  # the level of a point without a value
 _CPU_WORK = 54_000
 _ACCELERATOR_WORK = 16_000_000
 _BLOCK_WORK = 1 << 21
-# The later tiers take so many points of a row at once, or this share of them.
+# The later tiers take so many points of a row at once, or a share of them. That is smaller in float32, where most
+# large batches have a few points in the tails, and every lane is paid for.
 _LANES = 1024
-_SHARE_IN_LANES = 1 / 32
+_SHARE_IN_LANES = {"float64": 1 / 16, "float32": 1 / 32}
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -124,9 +125,8 @@ def _in_lanes(
     tasks: Mapping[int, Task], is_pointwise: Sequence[bool], state: list[Array], args: Sequence[Array]
 ) -> list[Array]:
     """The points of each row at the lowest levels. They do not overtake the rest, so that a slow tier runs once."""
-    rows, points = state[0].shape
-    columns = lax.top_k(-jnp.minimum(state[0], _DONE).astype(np.float32), _lanes(points))[1]
-    at = np.arange(rows)[:, None], columns
+    columns = lax.top_k(-jnp.minimum(state[0], _DONE).astype(np.float32), _lanes(args[0]))[1]
+    at = np.arange(len(columns))[:, None], columns
     taken = [a.at[at].get(**_IN_BOUNDS) if flag else a for a, flag in zip([*state, *args], is_pointwise, strict=True)]
     parts = _in_rounds(tasks, taken[: len(state)], taken[len(state) :], jnp.minimum(taken[0][:, -1:], _DONE - 1))
     return [
@@ -134,8 +134,8 @@ def _in_lanes(
     ]
 
 
-def _lanes(points: int) -> int:
-    return max(_LANES, int(points * _SHARE_IN_LANES))
+def _lanes(points: Array) -> int:
+    return max(_LANES, int(points.shape[1] * _SHARE_IN_LANES[points.dtype.name]))
 
 
 def _at_first_tier(task: Task, state: list[Array], args: Sequence[Array]) -> list[Array]:
@@ -148,10 +148,9 @@ def _at_later_tiers(
 ) -> list[Array]:
     """Until no point waits. `is_pointwise` tells which arrays of the state, and which arguments, run over points."""
     later = {index: task for index, task in tasks.items() if index}
-    points = state[0].shape[1]
     if not later:
         return state
-    if points <= _lanes(points):
+    if args[0].shape[1] <= _lanes(args[0]):
         return _in_rounds(later, state, args, _DONE - 1)
     return while_loop(
         lambda state: state[0].min() < _DONE, lambda state: _in_lanes(later, is_pointwise, state, args), state
