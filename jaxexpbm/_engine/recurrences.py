@@ -25,11 +25,6 @@ def short_scan(step: Step, start: Any, xs: Any) -> Any:
     return lax.scan(step, start, xs, unroll=1 if programs.is_for_cpu() else True)[1]
 
 
-def only_if(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`Form.only_if`, for use inside a primitive."""
-    return Form(1, 1, may_branch=programs.is_for_cpu()).only_if(needed, compute, otherwise)
-
-
 class Form(NamedTuple):
     """A stretch of a recurrence is so many blocks abreast, of so many steps each."""
 

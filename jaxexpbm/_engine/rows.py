@@ -91,10 +91,6 @@ def _bind(level: Array, *args: Array, **params: Any) -> list[Array]:
     return _rows_p.bind(*vary_together((level, *args)), **params)
 
 
-def _values(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
-    return tiers.serve(ladder, on_cpu, level, *args)
-
-
 def _harmless(counts: Array, points: Array) -> Array:
     """The points, with one that counts in each other lane, where the function could spoil a gradient."""
     substitute = where(counts, lax.stop_gradient(points), -jnp.inf).max(1, keepdims=True)
@@ -137,7 +133,7 @@ def _evaluate(*inputs: Array, ladder: Sequence[Tier], derivative: _Derivative | 
         ordered = [a.transpose([*order, *range(rank, a.ndim)]) for a in parts]
         flat = [a.reshape(math.prod(batch), -1) for a in ordered]
         if derivative is None:
-            results = _values(ladder, on_cpu, *flat)
+            results = tiers.serve(ladder, on_cpu, *flat)
         else:
             results = _derivatives(ladder, derivative, [a.ndim == rank for a in parts[1:]], on_cpu, *flat)
         back = np.argsort(order).tolist()

@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def iterate(improve: Callable[[T], T], guess: T, steps: int | Array) -> T:
+def iterate(improve: Callable[[T], T], guess: T, steps: int) -> T:
     """`improve`, applied `steps` times. Where a count is known to suffice, this compiles far sooner than `newton`."""
     return while_loop(lambda s: s[0] < steps, lambda s: (s[0] + 1, improve(s[1])), (jnp.int32(0), guess))[1]
 

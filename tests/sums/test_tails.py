@@ -90,10 +90,7 @@ def uneven():
                 (means[None], variances[None], x, *truth, [oracle.log_option(v, np.sign(v - means.sum())) for v in x])
             )
     names = "means", "variances", "x", "logpdf", "logcdf", "logsf", "log_option"
-    return {
-        name: np.resize(a, (len(ROWS), *np.shape(a)[1:]))
-        for name, a in zip(names, zip(*rows[: len(ROWS)], strict=True), strict=True)
-    }
+    return dict(zip(names, map(np.array, zip(*rows[: len(ROWS)], strict=True)), strict=True))
 
 
 @in_both_types
