@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import scaled_exp
@@ -21,7 +21,16 @@ def logit(q: Array) -> Array:
 
 def rough_score(log_odds: Array) -> Array:
     """Within 8% of the normal score. For a law near the normal, Newton's method is fast on it."""
-    return log_odds / jnp.sqrt(jnp.hypot(8 / np.pi, log_odds / 2))
+    return log_odds * _score_per_log_odds(log_odds)
+
+
+def rough_score_slope(log_odds: Array) -> Array:
+    ratio = _score_per_log_odds(log_odds)
+    return ratio * (1 - (log_odds * ratio**2) ** 2 / 8)
+
+
+def _score_per_log_odds(log_odds: Array) -> Array:
+    return lax.rsqrt(jnp.hypot(8 / np.pi, log_odds / 2))
 
 
 def from_log_odds(log_odds: Array, u: Array, unit: Array) -> Array:

@@ -62,6 +62,9 @@ def _search(step: Convolution, edges: Array) -> tuple[Array, Array, Array, Array
     return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1).any(), one_pass, start)[2:]
 
 
+# Reverse mode computes the tables of a step again, and `jit` keeps it from storing their constants for every step.
+@jax.checkpoint
+@jax.jit
 def _coefficients(edges: Array, chebyshev: Array, p: Array, q: Array, d: Array, y: Array, size: Array) -> Array:
     return panels.expand(Convolution.of(edges, chebyshev, Term(p, q), d).log_density(y, size))
 
@@ -94,7 +97,7 @@ class Direct(NamedTuple):
     def _place(self, y: Array) -> tuple[Array, Array]:
         """The nearest point between the ends, from the origin; and the log-density there."""
         u = jnp.clip(y - self.origin, self.edges[0], self.edges[-1])
-        return u, once(panels.select(self.edges, u, self._panels)(u[:, None])[:, 0])
+        return u, once(panels.select(self.edges, u, self._panels)(u[..., None])[..., 0])
 
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
         gain = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
@@ -106,13 +109,13 @@ class Direct(NamedTuple):
         u, size = self._place(y)
         size = lax.stop_gradient(size)
         lo, hi = self.edges[:-1], self.edges[1:]
-        is_right = side[:, None] > 0
-        cut = panels.between(u[:, None], lo, hi)
+        u, is_right = u[..., None], side[..., None] > 0
+        cut = panels.between(u, lo, hi)
         nodes, weights = panels.rule(where(is_right, cut, lo), where(is_right, hi, cut), settings(y).gauss // 2)
-        counts = where(is_right, u[:, None] <= hi, u[:, None] > lo)[..., None]
-        terms = jnp.exp(where(counts, self._panels(nodes) - size[:, None, None], -jnp.inf))
-        terms *= weights * payoff(where(counts, nodes - u[:, None, None], 0))
-        return self._part(terms.sum((1, 2)), size, side)
+        counts = where(is_right, u <= hi, u > lo)[..., None]
+        terms = jnp.exp(where(counts, self._panels(nodes) - size[..., None, None], -jnp.inf))
+        terms *= weights * payoff(where(counts, nodes - u[..., None], 0))
+        return self._part(terms.sum((-2, -1)), size, side)
 
     def _masses(self) -> tuple[Array, Array]:
         nodes, weights = panels.rule(self.edges[:-1], self.edges[1:], settings(self.edges).gauss // 2)
@@ -129,7 +132,7 @@ class Direct(NamedTuple):
 
     def option(self, y: Array) -> Part:
         side = where(y >= 0, 1, -1).astype(y.dtype)
-        return self._beyond(y, side, lambda distance: side[:, None, None] * jnp.expm1(distance))
+        return self._beyond(y, side, lambda distance: side[..., None, None] * jnp.expm1(distance))
 
     def bracket(self, log_odds: Array) -> Bracket:
         """The panel that holds the quantile."""
@@ -171,5 +174,4 @@ def recurse(steps: Steps) -> Direct:
     flat = np.where(np.arange(settings(d).terms) == 0, -np.log(width), np.zeros((_PANELS, 1)))
     point = Direct(zero, jnp.asarray(np.linspace(0, width, _PANELS + 1), d.dtype), jnp.asarray(flat, d.dtype), zero)
     inputs = steps, running_sum(jnp.stack([steps.d, steps.q == 0])).T
-    # Reverse mode computes each step again, rather than hold its tables.
-    return lax.scan(jax.checkpoint(step), vary_like((point, nothing), steps), inputs, reverse=True)[0][0]
+    return lax.scan(step, vary_like((point, nothing), steps), inputs, reverse=True)[0][0]

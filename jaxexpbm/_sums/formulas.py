@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics import roots
-from jaxexpbm._numerics.odds import rough_score
-from jaxexpbm._numerics.special import by_type, epsilon, log1p, sigmoid
+from jaxexpbm._numerics.odds import rough_score, rough_score_slope
+from jaxexpbm._numerics.special import by_type, epsilon, log1p
 from jaxexpbm._sums.law import Law, Part
 
 _HEAVIEST = 3.0  # the most by which a heavy tail falls more slowly than a normal one of its width
@@ -99,16 +98,15 @@ def _time_value(law: Law, y: Array, _: Array) -> Estimate:
 def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     """Not differentiable."""
     score = rough_score(log_odds)
-    lo, hi, mode, guess, gain = law.bracket(log_odds)
+    lo, hi, centre, guess, gain = law.bracket(log_odds)
 
     def miss(y: Array) -> tuple[Array, Array]:
         part = law.tail(y)
         own, gain, _ = _scaled(part, log=False)
-        density = _scaled(law.density(y), log=False).value
+        reached = once(-part.side * jnp.log(own / (1 - own)))
+        slope = rough_score_slope(reached) * _scaled(law.density(y), log=False).value / (own * (1 - own))
         is_lost = ~(jnp.minimum(own, 1 - own) > gain * error / 2)
-        below, above = once(where(part.side < 0, own, 1 - own)), once(where(part.side < 0, 1 - own, own))
-        reached, slope = jax.jvp(rough_score, (jnp.log(below / above),), (once(density) / (below * above),))
-        return where(is_lost, where(y < mode, -jnp.inf, jnp.inf), reached - score), slope
+        return once(where(is_lost, where(y < centre, -jnp.inf, jnp.inf), rough_score(reached) - score)), slope
 
     width = hi - lo
     # About the step in y that changes the tail by a factor of e.
@@ -116,7 +114,7 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     noise = error * gain
     y = roots.newton(miss, where(noise < 1, guess, jnp.nan), lo, hi, width * epsilon(width) ** 0.7 + noise * reach)
     allowed = jnp.minimum(by_type(width, float64=1e-9, float32=1e-4), 10 * tolerance(y) * reach)
-    return Estimate(y, _scaled(law.tail(y), log=False).gain / sigmoid(-abs(log_odds)) * _HEAVIEST * reach, allowed)
+    return Estimate(y, _scaled(law.tail(y), log=False).gain * (1 + jnp.exp(abs(log_odds))) * _HEAVIEST * reach, allowed)
 
 
 time_value = Formula(_time_value, (0, 0), True, truncation=0.01, is_smooth=True)

@@ -21,10 +21,10 @@ _tail = functools.cache(formulas.tail)
 def _evaluate(formula: Formula, steps: Steps, points: Array) -> tuple[Array, Array]:
     """The values, and which of them have absolute accuracy alone. A NaN in the steps gives NaN at no cost."""
     steps = Steps(*jnp.broadcast_arrays(*steps))
-    lo, hi = recursion.intervals(steps)
-    is_valid = jnp.isfinite(hi[..., 0] - lo[..., 0])
-    start = ladder.first_tier(lo[..., 0], hi[..., 0])
-    value, group = by_rows(ladder.tiers(formula), is_valid, points, *steps, lo, hi, start=start)
+    lo, width = recursion.intervals(steps)
+    is_valid = jnp.isfinite(width[..., 0])
+    start = ladder.first_tier(lo[..., 0], width[..., 0])
+    value, group = by_rows(ladder.tiers(formula), is_valid, points, *steps, lo, width, start=start)
     return value, group == ladder.ROUGH
 
 

@@ -8,7 +8,7 @@ is a quadrature, which needs no tilt. A point too deep even for that joins the g
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,9 +42,9 @@ def _terms(formula: Formula, tier: int, like: Any) -> int:
     )[tier]
 
 
-def first_tier(lo: Array, hi: Array) -> Array:
-    """From the ends of the law. By trial, the short series resolves none that is more lopsided than this."""
-    return where(hi > -by_type(lo, float64=2.3, float32=10.0) * lo, _MEDIUM, _SHORT)
+def first_tier(lo: Array, width: Array) -> Array:
+    """From the law's interval. By trial, the short series resolves none that is more lopsided than this."""
+    return where(lo + width > -by_type(lo, float64=2.3, float32=10.0) * lo, _MEDIUM, _SHORT)
 
 
 def _rounding(d: Array) -> float:
@@ -75,9 +75,11 @@ def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Ar
     return where(neglected <= bearable, if_resolved, longer).astype(np.uint8)
 
 
-def _plain(formula: Formula, tier: int, p: Array, q: Array, d: Array, lo: Array, hi: Array) -> tuple[Spectrum, float]:
+def _plain(
+    formula: Formula, tier: int, p: Array, q: Array, d: Array, lo: Array, width: Array
+) -> tuple[Spectrum, float]:
     n = _terms(formula, tier, d)
-    return recursion.spectrum(Steps(p, q, d), lo, hi, n), _rounding(d) * math.sqrt(n / _terms(formula, _SHORT, d))
+    return recursion.spectrum(Steps(p, q, d), lo, width, n), _rounding(d) * math.sqrt(n / _terms(formula, _SHORT, d))
 
 
 def _plain_value(formula: Formula, tier: int, _: Array, points: Array, *rows: Array) -> Array:
@@ -127,33 +129,25 @@ def _tilted_value(formula: Formula, group: Array, points: Array, *rows: Array) -
     return _tilted(formula, points, steps, _tilts(formula, group, steps))[1].value
 
 
-class _Run(NamedTuple):
-    remaining: Array
-    earlier_value: Array
-    estimate: Estimate
-    neglected: Array
-    dropped: Array
-
-
 def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
     steps = Steps(*rows[:3])
     tilts = _tilts(formula, group, steps)
     is_tilted = group != PLAIN
 
     # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
-    def run(earlier: _Run) -> _Run:
-        law, estimate = _tilted(formula, points, steps, tilts, is_check=earlier.remaining > 1)
-        return _Run(earlier.remaining - 1, earlier.estimate.value, estimate, law.spectrum.neglected, law.dropped)
+    def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, check, _ = state
+        law, estimate = _tilted(formula, points, steps, tilts, is_check=count == 0)
+        # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
+        # Without a check, the masses that were dropped count as errors.
+        rounding = where(is_tilted, 0.2 * _rounding(steps.d), _rounding(steps.d) + 3 * abs(law.dropped))
+        tier = _onward(formula, law.spectrum.neglected, estimate, rounding, _MEDIUM)
+        agrees = abs(check - estimate.value) <= formula.agreement * estimate.allowed
+        return count + 1, estimate.value, where(~is_tilted | ((tier == _MEDIUM) & agrees), tier, _DIRECT)
 
-    zero = jnp.zeros_like(points)
-    start = _Run(1 + is_tilted.any().astype(np.int32), zero, Estimate(zero, zero, zero), zero[:, :1], zero[:, :1])
-    _, check, estimate, neglected, dropped = while_loop(lambda state: state.remaining > 0, run, start)
-    # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
-    # Without a check, the masses that were dropped count as errors.
-    rounding = where(is_tilted, 0.2 * _rounding(steps.d), _rounding(steps.d) + 3 * abs(dropped))
-    tier = _onward(formula, neglected, estimate, rounding, _MEDIUM)
-    is_served = (tier == _MEDIUM) & (~is_tilted | (abs(check - estimate.value) <= formula.agreement * estimate.allowed))
-    return Verdict(estimate.value, where(is_served | ~is_tilted, tier, _DIRECT), where(is_served, group, PLAIN))
+    start = (~is_tilted.any()).astype(np.int32), points, jnp.zeros_like(points, np.uint8)
+    _, value, tier = while_loop(lambda state: state[0] < 2, run, start)
+    return Verdict(value, tier, where(tier == _MEDIUM, group, PLAIN))
 
 
 def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estimate]:
@@ -162,8 +156,8 @@ def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estim
     def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
         points, steps = row
         law = direct.recurse(steps)
-        estimate = _estimate(formula, law, points, law.error, _DIRECT_NODES)
-        return law.error[None] <= formulas.tolerance(points), estimate._replace(gain=estimate.gain * law.error)
+        value, gain, allowed = _estimate(formula, law, points[None], law.error, _DIRECT_NODES)
+        return law.error[None] <= formulas.tolerance(points), Estimate(value[0], gain[0] * law.error, allowed[0])
 
     return lax.map(of_row, (points, Steps(*rows[:3])))
 

@@ -19,7 +19,7 @@ class Bracket(NamedTuple):
 
     lo: Array
     hi: Array
-    mode: Array  # where the tail is lost in the error, the search turns this way
+    centre: Array  # where the tail is lost in the error, the search turns this way
     guess: Array
     gain: Array | float  # from the error of the law to the relative one of the tail
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import running_sum, where
+from jaxexpbm._engine.forms import once, running_sum, take, where
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.scans import before, from_here_on
 from jaxexpbm._sums.schedule import Steps
@@ -40,19 +40,20 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
     log_shares = running_sum(jnp.maximum(before(jnp.log(q)), -1000))
     usual, right = len(scores), scores[scores > 0]
     score = np.r_[scores, right][:, None]
+    rates = np.where(score > 0, 1, 2 / (np.arange(_ITERATIONS) + 3)[:, None, None]).astype(d.dtype)
 
     def improve(state: tuple) -> tuple:
         count, share, *_ = state
         h = share * (score * lax.rsqrt((d * share**2).sum(-1, keepdims=True)))
         rest = from_here_on(p * jnp.exp(log_shares + running_sum(d * (h - 0.5))))
-        share += (rest / rest[..., :1] - share) * (2 / where(score > 0, 2, count + 3))
+        share += (rest / rest[..., :1] - share) * take(rates, count)
         return count + 1, share, h, rest
 
     share = jnp.exp(np.where(np.arange(len(score)) < usual, 1, _FLAT).astype(d.dtype)[:, None] * log_shares)
-    start = jnp.zeros((), d.dtype), share, jnp.zeros_like(share), jnp.zeros_like(share)
-    *_, h, rest = while_loop(lambda state: (state[0] < _ITERATIONS) & is_needed, improve, start)
+    start = where(is_needed, 0, _ITERATIONS).astype(np.int32), share, share, share
+    *_, h, rest = while_loop(lambda state: state[0] < _ITERATIONS, improve, start)
     is_forked = ~(abs(h[:, usual:, 0] / h[:, usual - len(right) : usual, 0] - 1) < 0.1)
     # Should the search not have settled, convexity still bounds how much farther left a score can lead.
     slope = rest / rest[..., :1]
     ends = jnp.log(rest[..., 0]) + score[:, 0] * jnp.sqrt((d * slope**2).sum(-1)) - (d * slope * h).sum(-1)
-    return Paths(h[:, :usual], ends[:, :usual], jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))
+    return Paths(h[:, :usual], once(ends[:, :usual]), jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))

@@ -12,12 +12,13 @@ from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.odds import rough_score
-from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, sigmoid
+from jaxexpbm._numerics.special import add_term, by_type, exp_less_line
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 
-# The scores at which the bounds on the left tail take their tangents. The best of them is used.
-_TANGENTS = np.array([1.5, 3.0, 5.0, 8.0])
+# The chords that bound g, between two scores in units of the `reach`. Of the four on the left, the best is used.
+_CHORDS = np.array([(-0.16, -0.19), (-0.35, -0.38), (-0.6, -0.63), (-0.97, -1.0), (0.0, 1.0)]).T
+_DRIFTS = np.array([0.5, 0.5, 0.5, 0.5, 0.25])
 LAST_TERMS = 4  # several, since a single coefficient may vanish by chance
 
 
@@ -27,31 +28,30 @@ def reach(like: Array) -> float:
 
 
 def intervals(steps: Steps) -> tuple[Array, Array]:
-    """For each step, the interval outside which log R has no mass that matters. It has no derivative.
+    """For each step, the start and the width of the interval that holds the mass of log R. It has no derivative.
 
-    g is convex. On the left, its tangents give normal variables that lie below log R on every path. On the right,
-    its chord from the middle to the end lies above it. Half of the drift is left out there, which more than makes
-    up for the rise of the middle by convexity.
+    g is convex. On the left, its short chords are like tangents: they give normal variables that lie below log R on
+    every path. On the right, its chord from the middle to the end lies above it. Half of the drift is left out there,
+    which more than makes up for the rise of the middle by convexity.
     """
     steps = lax.stop_gradient(steps)
     score = reach(steps.d)
-    tangents = (_TANGENTS * (score / _TANGENTS[-1])).astype(steps.d.dtype).reshape(-1, *[1] * (steps.d.ndim - 1))
+    batch = tuple(range(1 - steps.d.ndim, 0))
+    chords, drifts = (np.expand_dims(a, batch).astype(steps.d.dtype) for a in (score * _CHORDS, _DRIFTS))
 
-    def step(state: tuple, at: Steps) -> tuple[tuple, tuple]:
-        mean, deviation, middle, hi = state
-        touch = mean - tangents * deviation
-        g = once(add_term(jnp.concatenate([touch, middle[None], hi[None]]), at.p, at.q))
-        deviation = at.q * jnp.exp(touch - g[:-2]) * deviation
-        mean = g[:-2] + tangents * deviation - at.d / 2
+    def step(state: tuple[Array, Array], at: Steps) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        mean, deviation = state
+        g = once(add_term(mean + chords * deviation, at.p, at.q))
+        deviation = (g[1] - g[0]) / (chords[1] - chords[0])
+        mean = g[0] - chords[0] * deviation - drifts * at.d
         deviation = jnp.sqrt(deviation**2 + at.d)
-        middle = g[-2] - at.d / 4
-        hi = middle + jnp.sqrt((g[-1] - g[-2]) ** 2 + score**2 * at.d)
-        return (mean, deviation, middle, hi), ((mean - score * deviation).max(0), hi)
+        lo = (mean - score * deviation)[:-1].max(0)
+        return (mean, deviation), (lo, (mean + score * deviation)[-1] - lo)
 
-    zero = jnp.zeros_like(steps.d[..., 0])
-    start = (zero * tangents, zero * tangents, zero, zero)
-    _, (lo, hi) = lax.scan(step, vary_like(start, steps), Steps(*(jnp.moveaxis(a, -1, 0) for a in steps)), reverse=True)
-    return jnp.moveaxis(lo, 0, -1), jnp.moveaxis(hi, 0, -1)
+    zero = jnp.zeros_like(steps.d[..., 0]) * drifts
+    by_step = Steps(*(jnp.moveaxis(a, -1, 0) for a in steps))
+    lo, width = lax.scan(step, vary_like((zero, zero), steps), by_step, reverse=True)[1]
+    return jnp.moveaxis(lo, 0, -1), jnp.moveaxis(width, 0, -1)
 
 
 class Spectrum(NamedTuple):
@@ -71,9 +71,9 @@ class Spectrum(NamedTuple):
         return self.lo + self.width * cosines.midpoints(self.coefficients.shape[-1], self.lo.dtype)
 
     @property
-    def mode(self) -> Array:
-        masses = cosines.masses(self.coefficients)
-        return where(masses == masses.max(-1, keepdims=True), self.nodes, -jnp.inf).max(-1, keepdims=True)
+    def centre(self) -> Array:
+        """A point in the body of the law."""
+        return self.lo + self.width * jnp.arccos(self.coefficients[:, 1:2]) / math.pi
 
     def position(self, y: Array) -> Array:
         return where(y <= self.lo, 0, where(y >= self.hi, 1, (y - self.lo) / self.width))
@@ -105,9 +105,8 @@ class Spectrum(NamedTuple):
         return Part(put, 0.0, jnp.minimum(self.width, 1))
 
     def bracket(self, log_odds: Array) -> Bracket:
-        mode = self.mode
-        guess = mode + self.width * rough_score(log_odds) / 20
-        return Bracket(self.lo, self.hi, mode, guess, 1 / sigmoid(-abs(log_odds)))
+        guess = self.centre + self.width * rough_score(log_odds) / 20
+        return Bracket(self.lo, self.hi, self.centre, guess, 1 + jnp.exp(abs(log_odds)))
 
 
 def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array) -> Array:
@@ -115,25 +114,23 @@ def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array) 
     frequencies = (math.pi * np.arange(points.shape[-1])).astype(d.dtype)
     sums = cosines.coefficients((points - lo) / width, masses)
     # Rounding would otherwise change the total mass a little at every step.
-    return sums / sums[:, :1] * jnp.exp(-d / width**2 / 2 * frequencies**2)
+    return sums / sums[:, :1] * jnp.exp(-d / 2 * (frequencies / width) ** 2)
 
 
-def spectrum(steps: Steps, lo: Array, hi: Array, n: int) -> Spectrum:
+def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     """With n terms, on the `intervals` of the steps."""
-    dtype = steps.d.dtype
 
     def step(law: Spectrum, at: tuple[Steps, Array, Array]) -> tuple[Spectrum, None]:
         (p, q, d), lo, width = at
         g = add_term(law.nodes, p, q)
         coefficients = add_normal(g - d / 2, cosines.masses(law.coefficients), d, lo, width)
-        last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:]))
+        last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
         return Spectrum(coefficients, lo, width, jnp.maximum(law.neglected, last)), None
 
     # The last step has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(lo[:, :1])
-    start = Spectrum(zero + (np.arange(n) == 0), zero, zero, zero * np.zeros(LAST_TERMS, dtype))
-    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, hi - lo))
+    start = Spectrum(zero + (np.arange(n) == 0), zero, zero, zero)
+    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width))
     # With many terms, reverse mode computes the tables of waves again, rather than hold them for every step.
     body = step if n <= cosines.FEW else jax.checkpoint(step)
-    law, _ = lax.scan(body, vary_like(start, by_step), by_step, reverse=True)
-    return law._replace(neglected=law.neglected.max(-1, keepdims=True))
+    return lax.scan(body, vary_like(start, by_step), by_step, reverse=True)[0]

@@ -53,7 +53,7 @@ class Tilted(NamedTuple):
     def bracket(self, log_odds: Array) -> Bracket:
         plain = self.spectrum.bracket(log_odds)
         is_plain = self.tilt == 0
-        return plain._replace(guess=where(is_plain, plain.guess, plain.mode), gain=where(is_plain, plain.gain, 10))
+        return plain._replace(guess=where(is_plain, plain.guess, plain.centre), gain=where(is_plain, plain.gain, 10))
 
     def _waves(self, y: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The position of y and its distance from the end on `side`; each wave's frequency, weight and end value."""
