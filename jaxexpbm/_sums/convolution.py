@@ -82,10 +82,17 @@ class Convolution(NamedTuple):
 
     @property
     def is_wide(self) -> Array:
-        return jnp.diff(self.cut_images) / self.deviation > 2 * settings(self.cuts).window
+        return jnp.diff(self.cut_images) > 2 * settings(self.cuts).window * self.deviation
 
-    def _windows(self, y: Array) -> tuple[Array, Array, Array]:
-        """For the wide pieces at the two ends of each point's window: weights, log-densities, and distances from y."""
+    def _integrand(self, log_densities: Array, distances: Array, size: Array) -> Array:
+        return jnp.exp(log_densities - (distances / self.deviation) ** 2 / 2 - size[:, None, None])
+
+    def _over_short_pieces(self, y: Array, size: Array) -> Array:
+        weights = where(self.is_wide[:, None], 0, self.weights)
+        return (weights * self._integrand(self.log_densities, self.images - y[:, None, None], size)).sum((1, 2))
+
+    def _over_windows(self, y: Array, size: Array) -> Array:
+        """Of the wide pieces at the two ends of each point's window."""
         chosen = settings(y)
         y = y[:, None]
         # A window may be narrower than the rounding of y, so it is measured from its own middle.
@@ -101,19 +108,14 @@ class Convolution(NamedTuple):
         start, end = (panels.between(end, lo - middle, hi - middle) for end in (ends[:, :1], ends[:, 1:]))
         u, weights = panels.rule(start, end, chosen.gauss)
         log_densities = where(counts[..., None], piece(middle[..., None] + u), -jnp.inf)
-        return weights, log_densities, Term(g.p[..., None], g.q[..., None])(u) - (y - image)[..., None]
+        distances = Term(g.p[..., None], g.q[..., None])(u) - (y - image)[..., None]
+        return where(counts[..., None], weights * self._integrand(log_densities, distances, size), 0).sum((1, 2))
 
     def log_density(self, y: Array, size: Array) -> Array:
         """At points of any shape. `size` is a rough value, which keeps the sums and their derivatives in range."""
         shape = y.shape
         y, size = y.ravel(), size.ravel()
-
-        def integral(weights: Array, log_densities: Array, distances: Array) -> Array:
-            exponents = log_densities - (distances / self.deviation) ** 2 / 2 - size[:, None, None]
-            return (weights * jnp.exp(exponents)).sum((1, 2))
-
-        of_short = where(self.is_wide[:, None], 0, self.weights)
-        both = integral(of_short, self.log_densities, self.images - y[:, None, None]) + integral(*self._windows(y))
+        both = self._over_short_pieces(y, size) + self._over_windows(y, size)
         floor = jnp.exp(-1.1 * settings(y).depth - size)
         return (size + jnp.log(both / self.deviation + floor) - LOG_SQRT_2PI).reshape(shape)
 
