@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxexpbm._engine import rules
+
 # Of a running sum that XLA keeps in one loop, and of one that is a single matrix product.
 _LONGEST_LOOP = 16
 _LONGEST_PRODUCT = 64
@@ -41,9 +43,11 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
     for bit in range(max(int(exponents.max()), 1).bit_length()):
         result = result * where(exponents >> bit & 1 == 1, square, 1)
         square = square * square
-    return result
+    # A selection changes nothing here, but keeps XLA from parting the products into a loop each.
+    return where(exponents == 0, 1, result)
 
 
+@rules.with_partials(lambda d, *_: d)
 def once(value: Array) -> Array:
     """`value`, computed in one place.
 

@@ -69,19 +69,19 @@ def _by_rotation(x: Array, masses: Array) -> Array:
     inner, outer = factors(x.shape[-1] // 2)
     a = (2 * np.arange(outer) + 1) * inner - 0.5
     b = np.arange(inner) + 0.5
-    cosines, sines = products(waves(a, x) * once(masses)[:, None], waves(b, x))
+    cosines, sines = products(waves(a, x) * masses[:, None], waves(b, x))
     return jnp.concatenate([(cosines + sines)[..., ::-1], cosines - sines], axis=-1).reshape(x.shape)
 
 
 def _multiples(x: Array, amplitude: Array, count: int) -> Array:
     """`amplitude * cos(pi j x)` for j < count, as [row, j, point]. A long table has an even length."""
-    is_long = count > _LONGEST_CHAIN
-    # For a single row, a long recurrence does not repay its compilation.
-    if len(x) == 1 and x.shape[1] > _LONGEST_CHAIN**2:
+    # For a single row, the recurrence does not repay its compilation.
+    if len(x) == 1:
         return amplitude[:, None] * cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
     cosine = once(cos_pi(x))
     amplitude = once(amplitude)
     table = [amplitude, amplitude * cosine]
+    is_long = count > _LONGEST_CHAIN
     if is_long:
         # The even and the odd multiples are two chains, with steps twice as large.
         is_odd = np.array([[False], [True]])

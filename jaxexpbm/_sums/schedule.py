@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics.scans import after, before, falls, from_here_on
 from jaxexpbm._numerics.special import by_type, nan_unless, positive
 
@@ -89,7 +89,7 @@ class Schedule(NamedTuple):
         spare = where(is_active, 0, share) ** 2 * jnp.exp(since) * jnp.expm1(d)
         whole = where(goes_on, rest, 1)
         return Steps(
-            p=nan_unless(self.valid[..., None], where(goes_on, means / whole, 1)),
+            p=once(nan_unless(self.valid[..., None], where(goes_on, means / whole, 1))),
             q=where(goes_on, after(rest) / whole, 0),
             d=where(is_active, d + where(is_last, spare.sum(-1, keepdims=True), 0), _IDLE),
         )
