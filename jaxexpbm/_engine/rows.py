@@ -29,7 +29,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from jaxexpbm._engine import programs, rules, tiers
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
 from jaxexpbm._engine.tiers import GROUPS, UNSERVED, Task, Tier
 
@@ -94,7 +94,7 @@ def _bind(level: Array, *args: Array, **params: Any) -> list[Array]:
 def _harmless(counts: Array, points: Array) -> Array:
     """The points, with one that counts in each other lane, where the function could spoil a gradient."""
     substitute = where(counts, lax.stop_gradient(points), -jnp.inf).max(1, keepdims=True)
-    return points if points.shape[1] == 1 else where(counts, points, substitute)
+    return points if points.shape[1] == 1 else once(where(counts, points, substitute))
 
 
 def _derivatives(

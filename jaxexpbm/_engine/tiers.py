@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import take, where
+from jaxexpbm._engine.forms import once, take, where
 from jaxexpbm._engine.sharding import vary_like, while_loop
 
 T = TypeVar("T")
@@ -162,7 +162,8 @@ def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> l
 
     def judge(index: int, group: Array, counts: Array, state: list[Array], args: Sequence[Array]) -> list[Array]:
         points, *rows = args
-        value, tier, onward = ladder[index].judge(group, where(counts, points, jnp.nan) if index else points, *rows)
+        points = once(where(counts, points, jnp.nan)) if index else points
+        value, tier, onward = ladder[index].judge(group, points, *rows)
         stays = (tier == index) & (onward == group)
         is_lost = where(stays, jnp.isnan(value), tier >= len(ladder))
         level = where(is_lost, UNSERVED, tier * GROUPS + onward + where(stays, _DONE, 0)).astype(np.uint8)

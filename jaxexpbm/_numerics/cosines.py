@@ -125,14 +125,17 @@ def _columns(coefficients: Array) -> list[Array]:
 
 def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
     """The last two terms of the recurrence, at degree 0. A long series is summed a stretch at a time."""
-    rows, n = coefficients.shape
+    n = coefficients.shape[-1]
     start = jnp.zeros_like(cosine), jnp.zeros_like(cosine)
     if n <= _LONGEST_STRETCH:
         return clenshaw(_columns(coefficients), cosine, start)
-    stretches = coefficients.reshape(rows, -1, math.gcd(n, 32)).swapaxes(0, 1)
-    return lax.scan(
-        lambda state, part: (clenshaw(_columns(part), cosine, state), None), start, stretches, reverse=True
-    )[0]
+    length = math.gcd(n, 32)
+
+    def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=1)
+        return clenshaw(_columns(stretch), cosine, state)
+
+    return lax.fori_loop(0, n // length, add_stretch, start)
 
 
 def _cosine_series(x: Array, coefficients: Array) -> Array:
