@@ -129,7 +129,7 @@ def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
     start = jnp.zeros_like(cosine), jnp.zeros_like(cosine)
     if n <= _LONGEST_STRETCH:
         return clenshaw(_columns(coefficients), cosine, start)
-    length = math.gcd(n, 32)
+    length = math.gcd(n, 16)
 
     def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=1)

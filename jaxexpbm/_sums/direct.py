@@ -160,8 +160,8 @@ def recurse(steps: Steps) -> Direct:
     zero = jnp.zeros_like(steps.d[0])
     nothing = Steps(zero, zero + 1, zero)
 
-    def step(state: tuple[Direct, Steps], inputs: tuple[Steps, Array]) -> tuple[tuple[Direct, Steps], None]:
-        (law, pending), (at, (variance, ends)) = state, inputs
+    def step(state: tuple[Direct, Steps], inputs: tuple[Steps, Array, Array]) -> tuple[tuple[Direct, Steps], None]:
+        (law, pending), (at, variance, ends) = state, inputs
         # The recursion starts at the first step with q = 0, from a point. Later steps are idle.
         p, q, d = where(ends > 0, 0, at.p), where(ends > 0, 1, at.q), where(ends > (at.q == 0), 0, at.d)
         merged = Steps(p + q * pending.p, q * pending.q, d + pending.d)
@@ -173,5 +173,5 @@ def recurse(steps: Steps) -> Direct:
     width = epsilon(d) ** 1.5
     flat = np.where(np.arange(settings(d).terms) == 0, -np.log(width), np.zeros((_PANELS, 1)))
     point = Direct(zero, jnp.asarray(np.linspace(0, width, _PANELS + 1), d.dtype), jnp.asarray(flat, d.dtype), zero)
-    inputs = steps, running_sum(jnp.stack([steps.d, steps.q == 0])).T
+    inputs = steps, running_sum(d), running_sum((steps.q == 0).astype(d.dtype))
     return lax.scan(step, vary_like((point, nothing), steps), inputs, reverse=True)[0][0]

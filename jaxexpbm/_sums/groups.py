@@ -1,5 +1,6 @@
 """The groups of points that share a tilt. Each spans a fixed range of normal scores."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +21,8 @@ def _borders(like: Array) -> np.ndarray:
     return np.r_[-right[::-1], 0, right].astype(like.dtype)
 
 
-def _paths(steps: Steps, is_needed: Array | bool = True) -> paths.Paths:
+@jax.jit
+def _paths(steps: Steps, is_needed: Array) -> paths.Paths:
     """To the borders, and a group farther out: a second path matters before it is the more likely one."""
     borders = _borders(steps.d)
     return paths.search(steps, np.r_[borders, borders[-1:] + _SPACING], is_needed)
@@ -29,7 +31,7 @@ def _paths(steps: Steps, is_needed: Array | bool = True) -> paths.Paths:
 def place(steps: Steps, points: Array, are_scores: bool) -> tuple[Array, Array, Array]:
     """For each point: its group; its side if it lies beyond them all, or else 0; and whether two paths lead to it."""
     borders = _borders(points)
-    _, ends, is_forked = _paths(steps)
+    _, ends, is_forked = _paths(steps, np.True_)
     group = (points[..., None] > (borders if are_scores else ends[:, None, :-1])).sum(-1, dtype=np.int32)
     first_fork = where(is_forked, np.arange(len(borders) + 1, dtype=np.int32), 2 * len(borders)).min(1, keepdims=True)
     return group, where(group == 0, -1, where(group == len(borders), 1, 0)), group + 1 >= first_fork

@@ -75,10 +75,9 @@ class Schedule(NamedTuple):
         means = where(self.is_constant, 0, self.means)
         rest = from_here_on(means)
         d = self.increments
-        total = where(rest > 0, d, 0).sum(-1, keepdims=True)
         # The recursion starts at the last step that has some width. The terms after it add next to no variance, and
         # only that variance is kept: it gives their derivatives, which so narrow a law would lose in rounding.
-        has_width = (rest > 0) & (d > by_type(d, float64=1e-10, float32=1e-5) * total)
+        has_width = (rest > 0) & (d > by_type(d, float64=1e-10, float32=1e-5) * self.variances)
         term = np.arange(d.shape[-1], dtype=np.int32)
         last = where(has_width, term, -1).max(-1, keepdims=True)
         is_active = term <= last

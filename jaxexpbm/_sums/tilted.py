@@ -151,8 +151,8 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
 
     # The last step has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(steps.d[:, :1])
-    ones = zero + np.full(n, 1 / n, zero.dtype)
-    start = Tilted(Spectrum(ones, zero, zero, zero), zero, zero, zero), ones
+    first = zero + (np.arange(n) == 0)
+    start = Tilted(Spectrum(first, zero, zero, zero), zero, zero, zero), first
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, tilts))
     # Reverse mode computes the tables of waves again, rather than hold them for every step.
     return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0][0]
