@@ -133,7 +133,7 @@ def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
 
     def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=1)
-        return clenshaw(_columns(stretch), cosine, state)
+        return clenshaw(_columns(once(stretch)), cosine, state)
 
     return lax.fori_loop(0, n // length, add_stretch, start)
 

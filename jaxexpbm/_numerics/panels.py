@@ -32,6 +32,12 @@ def rule(start: Array, end: Array, n: int) -> tuple[Array, Array]:
     return start[..., None] + length * x, length * weights
 
 
+def at_rule(chebyshev: Array, n: int) -> Array:
+    """The values [panel, node] at the nodes of each panel's `rule`."""
+    angles = np.arccos(2 * quadrature.gauss_rule(n)[0] - 1)
+    return matmul(chebyshev, np.cos(np.arange(chebyshev.shape[1])[:, None] * angles).astype(chebyshev.dtype))
+
+
 def select(edges: Array, x: Array, by_panel: T) -> T:
     """Of arrays [panel, ...], the entries of the panel of each point. One product compiles sooner than many gathers."""
     leaves, structure = jax.tree.flatten(by_panel)

@@ -45,9 +45,9 @@ def _loads(edges: Array, chebyshev: Array) -> Array:
     return jnp.maximum(loads, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
 
 
-def _search(step: Convolution, edges: Array) -> tuple[Array, Array, Array, Array]:
+def _search(step: Convolution, earlier: "Direct") -> tuple[Array, Array, Array, Array]:
     """Edges that resolve the law, its samples, their coefficients, and the loads. Not differentiable."""
-    chosen = settings(edges)
+    chosen = settings(earlier.edges)
 
     def one_pass(state: tuple) -> tuple:
         passes, edges, *_ = state
@@ -57,8 +57,8 @@ def _search(step: Convolution, edges: Array) -> tuple[Array, Array, Array, Array
         loads = _loads(edges, chebyshev)
         return passes + 1, panels.balanced(edges, loads), edges, samples, chebyshev, loads
 
-    nothing = jnp.zeros((_PANELS, chosen.terms), edges.dtype)
-    start = jnp.int32(0), edges, edges, nothing, nothing, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
+    edges, unused = step.first_edges(earlier.edges), earlier.chebyshev
+    start = jnp.int32(0), edges, edges, unused, unused, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
     return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1).any(), one_pass, start)[2:]
 
 
@@ -118,8 +118,9 @@ class Direct(NamedTuple):
         return self._part(terms.sum((-2, -1)), size, side)
 
     def _masses(self) -> tuple[Array, Array]:
-        nodes, weights = panels.rule(self.edges[:-1], self.edges[1:], settings(self.edges).gauss // 2)
-        return self.origin + nodes, weights * jnp.exp(self._panels(nodes))
+        n = settings(self.edges).gauss // 2
+        nodes, weights = panels.rule(self.edges[:-1], self.edges[1:], n)
+        return self.origin + nodes, weights * jnp.exp(panels.at_rule(self.chebyshev, n))
 
     def density(self, y: Array) -> Part:
         return self._part(jnp.ones_like(y), self._place(y)[1])
@@ -147,7 +148,7 @@ def _advance(law: Direct, at: Steps) -> Direct:
     image = g(law.origin)
     terms = law.edges, law.chebyshev, g.about(law.origin, image), at.d
     step = Convolution.of(*lax.stop_gradient(terms))
-    edges, samples, chebyshev, loads = _search(step, step.first_edges(law.edges))
+    edges, samples, chebyshev, loads = _search(step, lax.stop_gradient(law))
     y = panels.nodes(edges, samples.shape[1])
     chebyshev = rules.as_value_of(_coefficients, chebyshev, *jax.tree.leaves(terms), y, samples)
     # The panels crowd around a sharp peak, so the middle one is near it.

@@ -142,8 +142,8 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -
         # Without a check, the masses that were dropped count as errors.
         rounding = where(is_tilted, 0.2 * _rounding(steps.d), _rounding(steps.d) + 3 * abs(law.dropped))
         tier = _onward(formula, law.spectrum.neglected, estimate, rounding, _MEDIUM)
-        agrees = abs(check - estimate.value) <= formula.agreement * estimate.allowed
-        return count + 1, estimate.value, where(~is_tilted | ((tier == _MEDIUM) & agrees), tier, _DIRECT)
+        is_confirmed = (tier == _MEDIUM) & (abs(check - estimate.value) <= formula.agreement * estimate.allowed)
+        return count + 1, estimate.value, where(is_tilted & ~is_confirmed, _DIRECT, tier)
 
     start = (~is_tilted.any()).astype(np.int32), points, jnp.zeros_like(points, np.uint8)
     _, value, tier = while_loop(lambda state: state[0] < 2, run, start)

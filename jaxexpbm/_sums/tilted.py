@@ -104,10 +104,10 @@ def _interval(points: Array, masses: Array, d: Array, least: Array, is_check: Ar
     points, masses, d, least = lax.stop_gradient((points, masses, d, least))
     room = jnp.log((masses / least).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
     margin = once(where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf))
-    ends = (np.array([-1, 1], d.dtype)[:, None, None] * points + margin).max(-1, keepdims=True)
-    width = ends[0] + ends[1]
+    lo = (points - margin).min(-1, keepdims=True)
+    width = -(-points - margin).min(-1, keepdims=True) - lo
     node = width / points.shape[-1]
-    return -ends[0] - where(is_check, 1.5 * node, node), width + 2 * node
+    return lo - where(is_check, 1.5 * node, node), width + 2 * node
 
 
 def _above_noise(coefficients: Array, is_check: Array | bool) -> Array:
