@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
-from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line, log_exprel
+from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal
 from jaxexpbm._sums.schedule import Steps
@@ -70,11 +70,9 @@ class Tilted(NamedTuple):
         """The integral of the series times exp(-a r), at distance r from y."""
         x, depth, u, weights, at_end = self._waves(y)
         a = abs(self.tilt)
-        damping = 1 / (a * a + u * u)
-        waves = cosines.series(x, weights * damping * a) - cosines.series(
-            x, weights * damping * u * self.side, sines=True
-        )
-        end = jnp.exp(-a * depth) * (at_end * damping * a).sum(-1, keepdims=True)
+        real, imaginary = a / (a * a + u * u), self.side * u / (a * a + u * u)
+        waves = cosines.series(x, weights * real) - cosines.series(x, weights * imaginary, sines=True)
+        end = jnp.exp(-a * depth) * (at_end * real).sum(-1, keepdims=True)
         return Part(_decayed(a, depth) / self.spectrum.width + waves - end, self.log_factor(y), 1.0, self.side)
 
     def option(self, y: Array) -> Part:
@@ -96,7 +94,7 @@ class Tilted(NamedTuple):
 
 def _decayed(rate: Array, depth: Array) -> Array:
     """The integral of exp(-rate r) over [0, depth]."""
-    return depth * jnp.exp(log_exprel(-rate * depth))
+    return where(rate > 0, -jnp.expm1(-rate * depth) / where(rate > 0, rate, 1), depth)
 
 
 def _interval(points: Array, masses: Array, d: Array, least: Array, is_check: Array | bool) -> tuple[Array, Array]:
