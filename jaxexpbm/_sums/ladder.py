@@ -8,7 +8,7 @@ is a quadrature, which needs no tilt. A point too deep even for that joins the g
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +33,12 @@ _SHORT, _ROUTER, _MEDIUM, _LONG, _DIRECT = range(5)
 ROUGH = 15
 _DIRECT_WORK = 1 << 24  # so much that the quadrature takes one row at a time, on any device
 _DIRECT_NODES = 700  # for each point
+
+
+class _Rows(NamedTuple):
+    steps: Steps
+    lo: Array  # of each step's interval, for a series without a tilt
+    width: Array
 
 
 def _terms(formula: Formula, tier: int, like: Any) -> int:
@@ -75,22 +81,21 @@ def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Ar
     return where(neglected <= bearable, if_resolved, longer).astype(np.uint8)
 
 
-def _plain(
-    formula: Formula, tier: int, p: Array, q: Array, d: Array, lo: Array, width: Array
-) -> tuple[Spectrum, float]:
+def _plain(formula: Formula, tier: int, rows: _Rows) -> tuple[Spectrum, float]:
+    d = rows.steps.d
     n = _terms(formula, tier, d)
-    return recursion.spectrum(Steps(p, q, d), lo, width, n), _rounding(d) * math.sqrt(n / _terms(formula, _SHORT, d))
+    return recursion.spectrum(*rows, n), _rounding(d) * math.sqrt(n / _terms(formula, _SHORT, d))
 
 
-def _plain_value(formula: Formula, tier: int, _: Array, points: Array, *rows: Array) -> Array:
-    law, rounding = _plain(formula, tier, *rows)
+def _plain_value(formula: Formula, tier: int, _: Array, points: Array, rows: _Rows) -> Array:
+    law, rounding = _plain(formula, tier, rows)
     return _estimate(
         formula, law, points, _error(formula, law.neglected, rounding), _terms(formula, tier, points)
     ).value
 
 
-def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, *rows: Array) -> Verdict:
-    law, rounding = _plain(formula, tier, *rows)
+def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, rows: _Rows) -> Verdict:
+    law, rounding = _plain(formula, tier, rows)
 
     def judge(points: Array) -> tuple[Array, Array]:
         estimate = formula.estimate(law, points, _error(formula, law.neglected, rounding))
@@ -102,10 +107,10 @@ def _judge_plain(formula: Formula, tier: int, group: Array, points: Array, *rows
     )
 
 
-def _route(formula: Formula, _: Array, points: Array, *rows: Array) -> Verdict:
+def _route(formula: Formula, _: Array, points: Array, rows: _Rows) -> Verdict:
     """Give each point its group. One beyond them all is served here, with the limit of the function."""
     are_scores = formula is formulas.quantile
-    group, beyond, is_forked = groups.place(Steps(*rows[:3]), rough_score(points) if are_scores else points, are_scores)
+    group, beyond, is_forked = groups.place(rows.steps, rough_score(points) if are_scores else points, are_scores)
     tier = where(is_forked, _DIRECT, where(beyond == 0, _MEDIUM, _ROUTER))
     limit = where(beyond < 0, *(jnp.full_like(points, limit) for limit in formula.limits))
     return Verdict(limit, tier, where(tier == _MEDIUM, group, PLAIN))
@@ -124,13 +129,12 @@ def _tilted(
     return law, _estimate(formula, law, points, _error(formula, law.spectrum.neglected, 2 * _rounding(steps.d)), n)
 
 
-def _tilted_value(formula: Formula, group: Array, points: Array, *rows: Array) -> Array:
-    steps = Steps(*rows[:3])
-    return _tilted(formula, points, steps, _tilts(formula, group, steps))[1].value
+def _tilted_value(formula: Formula, group: Array, points: Array, rows: _Rows) -> Array:
+    return _tilted(formula, points, rows.steps, _tilts(formula, group, rows.steps))[1].value
 
 
-def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
-    steps = Steps(*rows[:3])
+def _judge_tilted(formula: Formula, group: Array, points: Array, rows: _Rows) -> Verdict:
+    steps = rows.steps
     tilts = _tilts(formula, group, steps)
     is_tilted = group != PLAIN
 
@@ -150,7 +154,7 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, *rows: Array) -
     return Verdict(value, tier, where(tier == _MEDIUM, group, PLAIN))
 
 
-def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estimate]:
+def _direct(formula: Formula, points: Array, rows: _Rows) -> tuple[Array, Estimate]:
     """Whether each row is resolved, and estimates whose gains are the errors themselves."""
 
     def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
@@ -159,15 +163,15 @@ def _direct(formula: Formula, points: Array, *rows: Array) -> tuple[Array, Estim
         value, gain, allowed = _estimate(formula, law, points[None], law.error, _DIRECT_NODES)
         return law.error[None] <= formulas.tolerance(points), Estimate(value[0], gain[0] * law.error, allowed[0])
 
-    return lax.map(of_row, (points, Steps(*rows[:3])))
+    return lax.map(of_row, (points, rows.steps))
 
 
-def _direct_value(formula: Formula, _: Array, points: Array, *rows: Array) -> Array:
-    return _direct(formula, points, *rows)[1].value
+def _direct_value(formula: Formula, _: Array, points: Array, rows: _Rows) -> Array:
+    return _direct(formula, points, rows)[1].value
 
 
-def _judge_direct(formula: Formula, group: Array, points: Array, *rows: Array) -> Verdict:
-    is_resolved, (value, error, allowed) = _direct(formula, points, *rows)
+def _judge_direct(formula: Formula, group: Array, points: Array, rows: _Rows) -> Verdict:
+    is_resolved, (value, error, allowed) = _direct(formula, points, rows)
     if formula.is_linear:
         value = where(value < error, 0, value)
     else:
@@ -184,7 +188,10 @@ def _work(formula: Formula, tier: int) -> int:
 @functools.cache
 def tiers(formula: Formula) -> tuple[Tier, ...]:
     def of(function: Callable[..., T], *args: int) -> Callable[..., T]:
-        return functools.partial(function, formula, *args)
+        def on_arrays(group: Array, points: Array, p: Array, q: Array, d: Array, lo: Array, width: Array) -> T:
+            return function(formula, *args, group, points, _Rows(Steps(p, q, d), lo, width))
+
+        return on_arrays
 
     return (
         Tier(of(_judge_plain, _SHORT), of(_plain_value, _SHORT), _work(formula, _SHORT)),
