@@ -19,7 +19,9 @@ MONTHS = np.arange("2027-01", "2028-01", dtype="datetime64[M]")
 HOLIDAYS = ["2027-01-01", "2027-03-26", "2027-05-31", "2027-07-05", "2027-09-06", "2027-11-25", "2027-12-24"]
 RATE = 0.04
 CONTRACTS = np.arange("2027-01", "2028-02", dtype="datetime64[M]")  # by the month in which each expires
-EXPIRIES = np.busday_offset(CONTRACTS.astype("datetime64[D]") + 19, 0, roll="backward", holidays=HOLIDAYS)
+EXPIRIES = np.busday_offset(
+    CONTRACTS.astype("datetime64[D]") + np.timedelta64(19, "D"), 0, roll="backward", holidays=HOLIDAYS
+)
 FORWARDS = 78 - 0.5 * np.arange(len(CONTRACTS))
 DECAY = 0.1  # of the correlation between contracts, per year between their expiries
 TRUTH = {"level": 0.28, "front": 0.1, "fading": 3.0}
