@@ -13,12 +13,14 @@ from benchmarks.release import COMMIT, first_calls, released
 from benchmarks.timing import Task, heading, medians, row, task
 
 MONTHS = np.arange(1, 13) / 12
+SUM, POINTS = "eb.LognormalSum(np.ones(12), np.r_[1:13] / 100)", "np.linspace(9, 15, 5000)"
 FIRST_CALLS = {
     "`fit_averages`, 500 periods": f"eb.fit_averages({simulate(500).tolist()}, 1 / 12)",
     "`discrete.price` under `jit`": "jax.jit(eb.asian.discrete.price)(100.0, 100.0, np.arange(1, 13) / 12, 0.3)",
-    "`logpdf` of a sum under `jit`, 5,000 points": (
-        "jax.jit(eb.LognormalSum.logpdf)(eb.LognormalSum([1] * 12, np.r_[1:13] / 100), np.linspace(9, 15, 5000))"
-    ),
+    "`logpdf` of a sum under `jit`, 5,000 points": f"jax.jit(eb.LognormalSum.logpdf)({SUM}, {POINTS})",
+    "`cdf`, likewise": f"jax.jit(eb.LognormalSum.cdf)({SUM}, {POINTS})",
+    "`ppf`, likewise": f"jax.jit(eb.LognormalSum.ppf)({SUM}, {POINTS} / 16)",
+    "gradient of its `logpdf`, likewise": f"jax.jit(jax.grad(lambda law, x: law.logpdf(x).sum()))({SUM}, {POINTS})",
 }
 
 

@@ -51,6 +51,6 @@ def first_call(expression: str, of_release: bool = False) -> float:
     )
 
 
-def first_calls(expression: str, processes: int = 3) -> np.ndarray:
+def first_calls(expression: str, processes: int = 7) -> np.ndarray:
     """The median of ours and of the release's, which take turns."""
     return np.median([[first_call(expression, old) for old in (False, True)] for _ in range(processes)], axis=0)
