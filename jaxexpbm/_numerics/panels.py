@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial.chebyshev import chebvander
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, powers, where
@@ -34,8 +35,8 @@ def rule(start: Array, end: Array, n: int) -> tuple[Array, Array]:
 
 def at_rule(chebyshev: Array, n: int) -> Array:
     """The values [panel, node] at the nodes of each panel's `rule`."""
-    angles = np.arccos(2 * quadrature.gauss_rule(n)[0] - 1)
-    return matmul(chebyshev, np.cos(np.arange(chebyshev.shape[1])[:, None] * angles).astype(chebyshev.dtype))
+    table = chebvander(2 * quadrature.gauss_rule(n)[0] - 1, chebyshev.shape[1] - 1)
+    return matmul(chebyshev, table.T.astype(chebyshev.dtype))
 
 
 def select(edges: Array, x: Array, by_panel: T) -> T:

@@ -19,7 +19,7 @@ from jaxexpbm._sums.schedule import Steps
 # The chords that bound g, between two scores in units of the `reach`. Of the four on the left, the best is used.
 _CHORDS = np.array([(-0.16, -0.19), (-0.35, -0.38), (-0.6, -0.63), (-0.97, -1.0), (0.0, 1.0)]).T
 _DRIFTS = np.array([0.5, 0.5, 0.5, 0.5, 0.25])
-LAST_TERMS = 4  # several, since a single coefficient may vanish by chance
+_LAST_TERMS = 4  # several, since a single coefficient may vanish by chance
 
 
 def reach(like: Array) -> float:
@@ -61,6 +61,11 @@ class Spectrum(NamedTuple):
     lo: Array  # [row, 1]
     width: Array
     neglected: Array  # the size of the last coefficients, at the worst step
+
+    @classmethod
+    def uniform(cls, zero: Array, n: int) -> "Spectrum":
+        """On an interval of no width. The last step has q = 0, so any law serves as the start of a recursion."""
+        return cls(zero + (np.arange(n) == 0), zero, zero, zero)
 
     @property
     def hi(self) -> Array:
@@ -109,12 +114,14 @@ class Spectrum(NamedTuple):
         return Bracket(self.lo, self.hi, self.centre, guess, 1 + jnp.exp(abs(log_odds)))
 
 
-def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array) -> Array:
-    """The coefficients of masses at points, after a centred normal variable of variance d is added."""
+def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, neglected: Array) -> Spectrum:
+    """Masses at points, plus a centred normal variable of variance d. `neglected` is that of the steps so far."""
     frequencies = (math.pi * np.arange(points.shape[-1])).astype(d.dtype)
     sums = cosines.coefficients((points - lo) / width, masses)
     # Rounding would otherwise change the total mass a little at every step.
-    return sums / sums[:, :1] * jnp.exp(-d / 2 * (frequencies / width) ** 2)
+    coefficients = sums / sums[:, :1] * jnp.exp(-d / 2 * (frequencies / width) ** 2)
+    last = abs(lax.stop_gradient(coefficients[:, -_LAST_TERMS:])).max(-1, keepdims=True)
+    return Spectrum(coefficients, lo, width, jnp.maximum(neglected, last))
 
 
 def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
@@ -123,13 +130,9 @@ def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     def step(law: Spectrum, at: tuple[Steps, Array, Array]) -> tuple[Spectrum, None]:
         (p, q, d), lo, width = at
         g = add_term(law.nodes, p, q)
-        coefficients = add_normal(g - d / 2, cosines.masses(law.coefficients), d, lo, width)
-        last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
-        return Spectrum(coefficients, lo, width, jnp.maximum(law.neglected, last)), None
+        return add_normal(g - d / 2, cosines.masses(law.coefficients), d, lo, width, law.neglected), None
 
-    # The last step has q = 0, so any law serves as the start.
-    zero = jnp.zeros_like(lo[:, :1])
-    start = Spectrum(zero + (np.arange(n) == 0), zero, zero, zero)
+    start = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width))
     # With many terms, reverse mode computes the tables of waves again, rather than hold them for every step.
     body = step if n <= cosines.FEW else jax.checkpoint(step)

@@ -17,7 +17,7 @@ from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line
 from jaxexpbm._sums.law import Bracket, Part
-from jaxexpbm._sums.recursion import LAST_TERMS, Spectrum, add_normal
+from jaxexpbm._sums.recursion import Spectrum, add_normal
 from jaxexpbm._sums.schedule import Steps
 
 _CAUTION = 10.0
@@ -141,16 +141,14 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
 
         points = g + d * (h - 0.5)
         interval = _interval(points, weighted, d, least * total, is_check)
-        coefficients = add_normal(points, weighted, d, *interval)
-        last = abs(lax.stop_gradient(coefficients[:, -LAST_TERMS:])).max(-1, keepdims=True)
-        law = Spectrum(coefficients, *interval, jnp.maximum(later.spectrum.neglected, last))
-        masses = _above_noise(coefficients, is_check)
+        law = add_normal(points, weighted, d, *interval, later.spectrum.neglected)
+        masses = _above_noise(law.coefficients, is_check)
         return (Tilted(law, h, later.log_scale + gain, later.dropped + lax.stop_gradient(1 - kept)), masses), None
 
-    # The last step has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(steps.d[:, :1])
-    first = zero + (np.arange(n) == 0)
-    start = Tilted(Spectrum(first, zero, zero, zero), zero, zero, zero), first
+    first = Spectrum.uniform(zero, n)
+    # All its nodes coincide, so its coefficients, which sum to 1, serve as its masses.
+    start = Tilted(first, zero, zero, zero), first.coefficients
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, tilts))
     # Reverse mode computes the tables of waves again, rather than hold them for every step.
     return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0][0]
