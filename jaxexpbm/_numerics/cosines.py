@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +25,7 @@ _FFT_FROM = 512  # terms; a matrix product is faster for fewer
 
 
 @rules.with_partials(lambda dx, _, x: dx * (-math.pi * sin_pi(x)))
+@jax.jit
 def cos_pi(x: Array) -> Array:
     """cos(pi x), to absolute accuracy, at a tenth of the cost of `jnp.cos`."""
     r = abs(x - 2 * jnp.floor(x / 2) - 1) - 0.5
@@ -103,6 +105,7 @@ def _unfolding(n: int) -> np.ndarray:
     return np.linalg.inv(folding).T
 
 
+@jax.jit
 def _by_folding(x: Array, masses: Array) -> Array:
     """From 2 cos a cos b = cos(a + b) + cos(a - b). It is twice as fast, but its rounding grows with n."""
     inner, outer = factors(x.shape[-1])
@@ -123,6 +126,7 @@ def _columns(coefficients: Array) -> list[Array]:
     return jnp.split(coefficients, coefficients.shape[-1], axis=-1)
 
 
+@jax.jit
 def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
     """The last two terms of the recurrence, at degree 0. A long series is summed a stretch at a time."""
     n = coefficients.shape[-1]

@@ -75,9 +75,12 @@ def balanced(edges: Array, loads: Array) -> Array:
 
 
 def _horner(coefficients: Array, t: Array) -> Array:
-    held, at = lax.stop_gradient((coefficients, t))
-    value = polynomials.horner(jnp.split(held, held.shape[-1], axis=-1), at)
-    return rules.with_tangent(_tangent, value, coefficients, t)
+    return rules.with_tangent(_tangent, _unrolled(*lax.stop_gradient((coefficients, t))), coefficients, t)
+
+
+@jax.jit
+def _unrolled(coefficients: Array, t: Array) -> Array:
+    return polynomials.horner(jnp.split(coefficients, coefficients.shape[-1], axis=-1), t)
 
 
 def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:

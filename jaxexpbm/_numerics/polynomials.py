@@ -91,8 +91,9 @@ def chebyshev_values(x: Array, n: int) -> Array:
 def clenshaw(coefficients: Sequence[Array], x: Array, start: tuple[Any, Any] = (0, 0)) -> tuple[Array, Array]:
     """The last two terms of Clenshaw's recurrence, which may continue from those of later coefficients."""
     last, before = start
+    twice = 2 * x
     for c in coefficients[::-1]:
-        last, before = 2 * x * last + (c - before), last
+        last, before = twice * last + (c - before), last
     return last, before
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -132,6 +133,7 @@ def add_term(y: Array, p: Array, q: Array) -> Array:
     return rules.with_tangent(_tangent_of_term, _add_term(*lax.stop_gradient((y, p, q))), y, p, q)
 
 
+@jax.jit
 def _add_term(y: Array, p: Array, q: Array) -> Array:
     growth = jnp.exp(y)
     excess = q * (y + exp_less_line(y, growth))

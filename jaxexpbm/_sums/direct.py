@@ -45,6 +45,7 @@ def _loads(edges: Array, chebyshev: Array) -> Array:
     return jnp.maximum(loads, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
 
 
+@jax.jit
 def _search(step: Convolution, earlier: "Direct") -> tuple[Array, Array, Array, Array]:
     """Edges that resolve the law, its samples, their coefficients, and the loads. Not differentiable."""
     chosen = settings(earlier.edges)
