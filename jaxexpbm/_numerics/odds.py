@@ -21,16 +21,8 @@ def logit(q: Array) -> Array:
 
 def rough_score(log_odds: Array) -> Array:
     """Within 8% of the normal score. For a law near the normal, Newton's method is fast on it."""
-    return log_odds * _score_per_log_odds(log_odds)
-
-
-def rough_score_slope(log_odds: Array) -> Array:
-    ratio = _score_per_log_odds(log_odds)
-    return ratio * (1 - (log_odds * ratio**2) ** 2 / 8)
-
-
-def _score_per_log_odds(log_odds: Array) -> Array:
-    return lax.rsqrt(jnp.hypot(8 / np.pi, log_odds / 2))
+    # The bound keeps the square from overflow.
+    return log_odds * lax.rsqrt(jnp.sqrt((8 / np.pi) ** 2 + jnp.minimum(abs(log_odds) / 2, 1e18) ** 2))
 
 
 def from_log_odds(log_odds: Array, u: Array, unit: Array) -> Array:

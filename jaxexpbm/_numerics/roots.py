@@ -1,4 +1,4 @@
-"""Newton's method, for an array of increasing functions."""
+"""Newton's method and the secant method, for an array of increasing functions."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.programs import in_any_member
 from jaxexpbm._engine.sharding import while_loop
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import epsilon, positive
 
 T = TypeVar("T")
 
 # Newton's method can cycle or creep. After this many steps, every other one is a bisection.
 _PLAIN_STEPS = 12
+_RISE = 20.0  # over the whole bracket, for a step that has no chord
 
 
 class _Search(NamedTuple):
@@ -24,6 +25,27 @@ class _Search(NamedTuple):
     hi: Array
     done: Array
     steps: Array
+
+    @classmethod
+    def at(cls, guess: Array, lo: Array, hi: Array) -> "_Search":
+        x, lo, hi = jnp.broadcast_arrays(once(jnp.clip(guess, lo, hi)), lo, hi)
+        return cls(x, lo, hi, jnp.isnan(x), jnp.int32(0))
+
+    def goes_on(self, max_steps: int) -> Array:
+        return in_any_member(~self.done.all()) & (self.steps < max_steps)
+
+    def moved(self, value: Array, x: Array, is_root: Array) -> "_Search":
+        """From the value at the present point, on to x, or to the middle of the bracket."""
+        lo = where(value < 0, self.x, self.lo)
+        hi = where(value > 0, self.x, self.hi)
+        done = jnp.isnan(value) | is_root
+        stalled = (self.steps > _PLAIN_STEPS) & (self.steps % 2 == 0)
+        x = where(done | ((x >= lo) & (x <= hi) & ~stalled), x, (lo + hi) / 2)
+        return _Search(where(self.done, self.x, x), lo, hi, self.done | done, self.steps + 1)
+
+    @property
+    def root(self) -> Array:
+        return where(self.done, self.x, jnp.nan)
 
 
 def iterate(improve: Callable[[T], T], guess: T, steps: int) -> T:
@@ -47,19 +69,42 @@ def newton(
 
     def step(state: _Search) -> _Search:
         value, slope = value_and_slope(state.x)
-        lo = where(value < 0, state.x, state.lo)
-        hi = where(value > 0, state.x, state.hi)
         x = state.x - where(value == 0, 0, value / slope)
         close = tolerance + 4 * epsilon(x) * abs(state.x)
-        done = jnp.isnan(value) | ((abs(x - state.x) <= close) & jnp.isfinite(slope))
-        stalled = (state.steps > _PLAIN_STEPS) & (state.steps % 2 == 0)
-        x = where(done | ((x >= lo) & (x <= hi) & ~stalled), x, (lo + hi) / 2)
-        return _Search(where(state.done, state.x, x), lo, hi, state.done | done, state.steps + 1)
+        return state.moved(value, x, (abs(x - state.x) <= close) & jnp.isfinite(slope))
 
-    x, lo, hi = jnp.broadcast_arrays(jnp.clip(guess, lo, hi), lo, hi)
-    start = _Search(x, lo, hi, jnp.isnan(x), jnp.int32(0))
-    end = while_loop(lambda state: in_any_member(~state.done.all()) & (state.steps < max_steps), step, start)
-    return where(end.done, end.x, jnp.nan)
+    return while_loop(lambda state: state.goes_on(max_steps), step, _Search.at(guess, lo, hi)).root
+
+
+def secant(
+    f: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    lo: Array,
+    hi: Array,
+    tolerance: Array,
+    max_steps: int = 150,
+) -> tuple[Array, Array]:
+    """`newton`, with the slopes of chords, for an `f` that rises by some tens over the bracket.
+
+    `f` gives a second array, which is returned as it was at the last point. `tolerance` must exceed the noise of the
+    root. No chord is shorter, and only a short one may end the search: a long one may be much too steep.
+    """
+
+    def step(loop: tuple[_Search, Array, Array, Array]) -> tuple[_Search, Array, Array, Array]:
+        state, last_x, last_value, _ = loop
+        value, aside = f(state.x)
+        run, rise = state.x - last_x, value - last_value
+        ratio = run / rise
+        length = once(value * where(positive(ratio), ratio, (state.hi - state.lo) / _RISE))
+        close = tolerance + 4 * epsilon(value) * abs(state.x)
+        is_root = (abs(length) <= close) & jnp.isfinite(rise) & (abs(run) <= close * epsilon(run) ** -0.3)
+        length = where(is_root | ~(abs(length) < close), length, where(value < 0, -close, close))
+        return state.moved(value, state.x - length, is_root), state.x, value, aside
+
+    start = _Search.at(guess, lo, hi)
+    unknown = jnp.full_like(start.x, jnp.nan)
+    end, *_, aside = while_loop(lambda loop: loop[0].goes_on(max_steps), step, (start, unknown, unknown, unknown))
+    return end.root, aside
 
 
 def search(

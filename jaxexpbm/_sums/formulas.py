@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics import roots
-from jaxexpbm._numerics.odds import rough_score, rough_score_slope
+from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, log1p
 from jaxexpbm._sums.law import Law, Part
 
@@ -103,18 +103,18 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     def miss(y: Array) -> tuple[Array, Array]:
         part = law.tail(y)
         own, gain, _ = _scaled(part, log=False)
-        reached = once(-part.side * jnp.log(own / (1 - own)))
-        slope = rough_score_slope(reached) * _scaled(law.density(y), log=False).value / (own * (1 - own))
         is_lost = ~(jnp.minimum(own, 1 - own) > gain * error / 2)
-        return once(where(is_lost, where(y < centre, -jnp.inf, jnp.inf), rough_score(reached) - score)), slope
+        reached = once(where(is_lost, where(y < centre, -jnp.inf, jnp.inf), -part.side * jnp.log(own / (1 - own))))
+        return rough_score(reached) - score, gain + jnp.zeros_like(y)
 
     width = hi - lo
     # About the step in y that changes the tail by a factor of e.
-    reach = width / by_type(width, float64=14, float32=10) / (1 + abs(score))
+    reach = width * (by_type(width, float64=1 / 14, float32=1 / 10) / (1 + abs(score)))
     noise = error * gain
-    y = roots.newton(miss, where(noise < 1, guess, jnp.nan), lo, hi, width * epsilon(width) ** 0.7 + noise * reach)
+    close = width * epsilon(width) ** 0.7 + noise * reach
+    y, gain = roots.secant(miss, where(noise < 1, guess, jnp.nan), lo, hi, close)
     allowed = jnp.minimum(by_type(width, float64=1e-9, float32=1e-4), 10 * tolerance(y) * reach)
-    return Estimate(y, _scaled(law.tail(y), log=False).gain * (1 + jnp.exp(abs(log_odds))) * _HEAVIEST * reach, allowed)
+    return Estimate(y, gain * (1 + jnp.exp(abs(log_odds))) * _HEAVIEST * reach, allowed)
 
 
 time_value = Formula(_time_value, (0, 0), True, truncation=0.01, is_smooth=True)
