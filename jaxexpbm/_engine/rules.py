@@ -69,6 +69,11 @@ def as_value_of(function: Callable[..., Array], value: Array, *args: Array) -> A
     return with_tangent(lambda _, args, tangents: pushforward(function, args, tangents), value, *args)
 
 
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a cheap stage of a `scan`. Reverse mode stores only its arguments, so the forward loops stay as they were."""
+    return jax.checkpoint(function, prevent_cse=False)
+
+
 def hoisted(function: Callable[[Array], Array], example: Array) -> tuple[Callable[..., Array], list[Array]]:
     """`function` with all that it closes over as arguments, and those. `jax.closure_convert` would miss booleans."""
     program = jax.make_jaxpr(function)(example)

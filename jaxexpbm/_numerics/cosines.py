@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -51,9 +51,11 @@ def coefficients(x: Array, masses: Array) -> Array:
 
     Each k is split into a sum a + b. The sums are then matrix products, which need some sqrt(n) waves at each point.
     """
-    if x.shape[-1] > FEW:
-        return _by_rotation(x, masses)
-    return rules.with_tangent(_tangent, _by_folding(*lax.stop_gradient((x, masses))), x, masses)
+    return rules.with_tangent(_tangent, _cosine_sums(*lax.stop_gradient((x, masses))), x, masses)
+
+
+def _cosine_sums(x: Array, masses: Array) -> Array:
+    return (_by_rotation if x.shape[-1] > FEW else _by_folding)(x, masses)
 
 
 def products(left: Array, right: Array) -> Array:
@@ -63,7 +65,7 @@ def products(left: Array, right: Array) -> Array:
 def waves(frequencies: np.ndarray, x: Array, phases: ArrayLike = (0, 0.5)) -> Array:
     """Cosines and sines, or waves of two other phases, as [2, row, frequency, point]."""
     phase = np.array(phases, x.dtype)[:, None, None, None]
-    return cos_pi(frequencies.astype(x.dtype)[:, None] * once(x)[:, None] - phase)
+    return cos_pi(frequencies.astype(x.dtype)[:, None] * x[:, None] - phase)
 
 
 def _by_rotation(x: Array, masses: Array) -> Array:
@@ -75,13 +77,14 @@ def _by_rotation(x: Array, masses: Array) -> Array:
     return jnp.concatenate([(cosines + sines)[..., ::-1], cosines - sines], axis=-1).reshape(x.shape)
 
 
-def _multiples(x: Array, amplitude: Array, count: int) -> Array:
+def _multiples(x: Array, count: int, amplitude: Array | None = None) -> Array:
     """`amplitude * cos(pi j x)` for j < count, as [row, j, point]. A long table has an even length."""
     # For a single row, the recurrence does not repay its compilation.
     if len(x) == 1:
-        return amplitude[:, None] * cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
+        cosines = cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
+        return cosines if amplitude is None else amplitude[:, None] * cosines
     cosine = once(cos_pi(x))
-    amplitude = once(amplitude)
+    amplitude = jnp.ones_like(x) if amplitude is None else once(amplitude)
     table = [amplitude, amplitude * cosine]
     is_long = count > _LONGEST_CHAIN
     if is_long:
@@ -109,8 +112,7 @@ def _unfolding(n: int) -> np.ndarray:
 def _by_folding(x: Array, masses: Array) -> Array:
     """From 2 cos a cos b = cos(a + b) + cos(a - b). It is twice as fast, but its rounding grows with n."""
     inner, outer = factors(x.shape[-1])
-    x = once(x)
-    sums = products(_multiples(inner * x, masses, outer), _multiples(x, jnp.ones_like(x), inner))
+    sums = products(_multiples(inner * x, outer, masses), _multiples(x, inner))
     return matmul(sums.reshape(x.shape), _unfolding(x.shape[-1]).astype(x.dtype))
 
 
@@ -119,7 +121,7 @@ def _sine_sums(x: Array, masses: Array) -> Array:
     k = np.arange(x.shape[-1])
     below = k - k[:, None]
     partial_sums = ((below > 0) & (below % 2 == 1)) * np.where(k == 0, 1, 2)[:, None]
-    return matmul(_by_folding(x, masses * sin_pi(x)), partial_sums.astype(x.dtype))
+    return matmul(_cosine_sums(x, masses * sin_pi(x)), partial_sums.astype(x.dtype))
 
 
 def _columns(coefficients: Array) -> list[Array]:
@@ -145,21 +147,22 @@ def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
 def _cosine_series(x: Array, coefficients: Array) -> Array:
     cosine = once(cos_pi(x))
     last, before = _clenshaw(cosine, coefficients)
-    return last - cosine * before
+    return once(last - cosine * before)
 
 
 def _sine_series(x: Array, coefficients: Array) -> Array:
-    return sin_pi(x) * _clenshaw(once(cos_pi(x)), coefficients)[1]
+    return once(sin_pi(x) * _clenshaw(once(cos_pi(x)), coefficients)[1])
 
 
-def _term_by_term(wave: Callable[[Array], Array], x: Array, coefficients: Array) -> Array:
+def _term_by_term(x: Array, coefficients: Array, sines: bool) -> Array:
     k = np.arange(coefficients.shape[-1], dtype=x.dtype)
-    return (coefficients[:, None] * wave(k * x[..., None])).sum(-1)
+    return (coefficients[:, None] * (sin_pi if sines else cos_pi)(k * x[..., None])).sum(-1)
 
 
 def _by_blocks(x: Array, coefficients: Array, sines: bool) -> Array:
     """With k = a + b again. The sum over b is a matrix product."""
     inner, outer = factors(coefficients.shape[-1])
+    x = once(x)
     table = jnp.broadcast_to(coefficients.reshape(-1, outer, inner), (2, len(x), outer, inner))
     # A quarter of a turn makes the sine of a sum of its cosine, and -sin a of cos a.
     phases = np.array([0, -0.5]) + (0.5 if sines else 0)
@@ -168,21 +171,29 @@ def _by_blocks(x: Array, coefficients: Array, sines: bool) -> Array:
 
 def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
     """The sum over k of `coefficients * cos(pi k x)`, or of the sines, at points [row, point]."""
-    plain = functools.partial(_term_by_term, sin_pi if sines else cos_pi)
     if x.shape[-1] <= _FEW_POINTS:
-        return plain(x, coefficients)
-    if coefficients.shape[-1] > _LONGEST_STRETCH:
-        plain = functools.partial(_by_blocks, sines=sines)
-    # The recurrence is faster, but its derivative would take long to compile.
+        return _term_by_term(x, coefficients, sines)
     value = (_sine_series if sines else _cosine_series)(*lax.stop_gradient((x, coefficients)))
-    return rules.as_value_of(plain, once(value), x, coefficients)
+    return rules.with_tangent(functools.partial(_tangent_of_series, sines), value, x, coefficients)
+
+
+def _tangent_of_series(sines: bool, value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
+    """The recurrence is faster than a table of waves, but its transpose would take long to compile."""
+    (x, coefficients), (dx, d_coefficients) = args, tangents
+    n = coefficients.shape[-1]
+    linear = _term_by_term if n <= _LONGEST_STRETCH else _by_blocks
+    terms = [] if d_coefficients is None else [linear(x, d_coefficients, sines)]
+    if dx is not None:
+        frequencies = ((math.pi if sines else -math.pi) * np.arange(n)).astype(x.dtype)
+        terms.append(dx * series(x, frequencies * coefficients, sines=not sines))
+    return rules.total(value, terms)
 
 
 def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
     """The transpose of these sums is a series, which Clenshaw's recurrence gives without any table of waves."""
     x, masses = args
     dx, d_masses = tangents
-    terms = [] if d_masses is None else [with_transpose(_by_folding, _cosine_series, x, d_masses)]
+    terms = [] if d_masses is None else [with_transpose(_cosine_sums, _cosine_series, x, d_masses)]
     if dx is not None:
         frequencies = (math.pi * np.arange(x.shape[-1])).astype(x.dtype)
         terms.append(-frequencies * with_transpose(_sine_sums, _sine_series, x, masses * dx))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import matmul, powers, where
+from jaxexpbm._engine.forms import matmul, once, powers, where
 from jaxexpbm._numerics import polynomials, quadrature
 
 T = TypeVar("T")
@@ -18,12 +18,18 @@ T = TypeVar("T")
 
 def nodes(edges: Array, terms: int) -> Array:
     """The points [panel, node] to sample at."""
-    return edges[:-1, None] + jnp.diff(edges)[:, None] * polynomials.chebyshev_nodes(terms).astype(edges.dtype)
+    return once(edges[:-1, None] + jnp.diff(edges)[:, None] * polynomials.chebyshev_nodes(terms).astype(edges.dtype))
 
 
 def expand(samples: Array) -> Array:
     """Chebyshev coefficients [panel, degree] from the values at the `nodes`."""
     return matmul(samples, polynomials.chebyshev_transform(samples.shape[1]).T.astype(samples.dtype))
+
+
+def at_nodes(chebyshev: Array) -> Array:
+    """The inverse of `expand`."""
+    n = chebyshev.shape[1]
+    return matmul(chebyshev, chebvander(2 * polynomials.chebyshev_nodes(n) - 1, n - 1).T.astype(chebyshev.dtype))
 
 
 def rule(start: Array, end: Array, n: int) -> tuple[Array, Array]:
@@ -97,7 +103,7 @@ def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> A
 
 
 class Panel(NamedTuple):
-    """Polynomials in `(x - centre) * scale`, which runs from -1 to 1."""
+    """Polynomials in `(x - centre) * scale`, which runs from -1 to 1. The panels do not move."""
 
     centre: Array
     scale: Array
@@ -110,4 +116,9 @@ class Panel(NamedTuple):
 
     def __call__(self, x: Array) -> Array:
         """At points that have a last axis more."""
-        return _horner(self.coefficients, (x - self.centre[..., None]) * self.scale[..., None])
+        centre, scale = lax.stop_gradient((self.centre, self.scale))
+        return _horner(self.coefficients, (x - centre[..., None]) * scale[..., None])
+
+    def slope(self, x: Array) -> Array:
+        degrees = np.arange(1, self.coefficients.shape[-1], dtype=x.dtype)
+        return self._replace(coefficients=self.coefficients[..., 1:] * degrees)(x) * self.scale[..., None]

@@ -143,13 +143,13 @@ def _add_term(y: Array, p: Array, q: Array) -> Array:
 
 
 def _tangent_of_term(g: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
-    """Where g is near 0 the slopes in p and q would cancel, so there q takes both: their changes sum to 0."""
-    y, _, q = args
+    """The changes of p and q sum to 0, and that of the smaller has the more digits."""
+    (y, p, q), (dy, dp, dq) = args, tangents
     g = once(g)
-    is_near = g > -0.5
-    per_q = jnp.exp(y - g)
-    slopes = q * per_q, where(is_near, 0, jnp.exp(-g)), where(is_near, jnp.expm1(y) * jnp.exp(-g), per_q)
-    return rules.total(g, [slope * d for slope, d in zip(slopes, tangents, strict=True) if d is not None])
+    if dp is not None:
+        dq = -dp if dq is None else where(p < 0.5, -dp, dq)
+    slopes = q * jnp.exp(y - g), jnp.expm1(y) * jnp.exp(-g)
+    return rules.total(g, [slope * d for slope, d in zip(slopes, (dy, dq), strict=True) if d is not None])
 
 
 def log_mean_exp(x: Array, weights: Array) -> Array:

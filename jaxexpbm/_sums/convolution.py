@@ -1,5 +1,6 @@
 """One step of the recursion by quadrature, from a log-density on panels to its successor. Arrays are of one row."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.panels import Panel
 from jaxexpbm._numerics.special import add_term, by_type, epsilon
+
+_SIZE = -0.46  # of the depth: a scale for the densities that leaves them all within the range of float32
 
 
 class Settings(NamedTuple):
@@ -51,6 +54,19 @@ class Term(NamedTuple):
         return Term(p, where(p < 0.5, 1 - p, self.q * jnp.exp(u - image)))
 
 
+class Nodes(NamedTuple):
+    """Of the integral over U, as [point, piece, node]."""
+
+    u: Array
+    weights: Array
+    log_densities: Array
+    distances: Array  # from the point to g(u)
+
+    def terms(self, deviation: Array, size: Array | float) -> Array:
+        """Their sum is the density, times sqrt(2 pi) deviation / exp(size)."""
+        return self.weights * jnp.exp(self.log_densities - (self.distances / deviation) ** 2 / 2 - size)
+
+
 class Convolution(NamedTuple):
     """The law of g(U) plus a centred normal variable.
 
@@ -63,7 +79,8 @@ class Convolution(NamedTuple):
     cuts: Array
     cut_images: Array
     pieces: Panel
-    images: Array  # of the nodes of the pieces
+    u: Array  # the nodes of the pieces
+    images: Array
     log_densities: Array
     weights: Array
 
@@ -78,21 +95,18 @@ class Convolution(NamedTuple):
         cuts = once(lax.stop_gradient(panels.with_cuts(edges, *near_edge)))
         pieces = panels.select(edges, (cuts[:-1] + cuts[1:]) / 2, Panel.all_of(edges, chebyshev))
         u, weights = panels.rule(cuts[:-1], cuts[1:], chosen.gauss)
-        return cls(g, deviation, cuts, g(cuts), pieces, g(u), once(pieces(u)), weights)
+        return cls(g, deviation, cuts, g(cuts), pieces, u, g(u), once(pieces(u)), weights)
 
     @property
     def is_wide(self) -> Array:
         return jnp.diff(self.cut_images) > 2 * settings(self.cuts).window * self.deviation
 
-    def _integrand(self, log_densities: Array, distances: Array, size: Array) -> Array:
-        return jnp.exp(log_densities - (distances / self.deviation) ** 2 / 2 - size[:, None, None])
-
-    def _over_short_pieces(self, y: Array, size: Array) -> Array:
+    def short_pieces(self, y: Array) -> Nodes:
         weights = where(self.is_wide[:, None], 0, self.weights)
-        return (weights * self._integrand(self.log_densities, self.images - y[:, None, None], size)).sum((1, 2))
+        return Nodes(self.u, weights, self.log_densities, self.images - y[:, None, None])
 
-    def _over_windows(self, y: Array, size: Array) -> Array:
-        """Of the wide pieces at the two ends of each point's window."""
+    def windows(self, y: Array) -> tuple[Nodes, Panel]:
+        """In the wide pieces at the two ends of each point's window, and those pieces."""
         chosen = settings(y)
         y = y[:, None]
         # A window may be narrower than the rounding of y, so it is measured from its own middle.
@@ -104,20 +118,22 @@ class Convolution(NamedTuple):
         ends = lax.stop_gradient(once(g.inverse(ends)))
         by_piece = self.cuts[:-1], self.cuts[1:], self.is_wide, self.pieces
         lo, hi, is_wide, piece = panels.select((self.cuts - middle)[:, None], ends, by_piece)
-        counts = is_wide & ((lo != lo[:, :1]) | np.array([True, False]))
+        lo, hi = lax.stop_gradient((lo, hi))
+        counts = (is_wide & ((lo != lo[:, :1]) | np.array([True, False])))[..., None]
         start, end = (panels.between(end, lo - middle, hi - middle) for end in (ends[:, :1], ends[:, 1:]))
-        u, weights = panels.rule(start, end, chosen.gauss)
-        log_densities = where(counts[..., None], piece(middle[..., None] + u), -jnp.inf)
-        distances = Term(g.p[..., None], g.q[..., None])(u) - (y - image)[..., None]
-        return where(counts[..., None], weights * self._integrand(log_densities, distances, size), 0).sum((1, 2))
+        offsets, weights = panels.rule(start, end, chosen.gauss)
+        u = middle[..., None] + offsets
+        distances = Term(g.p[..., None], g.q[..., None])(offsets) - (y - image)[..., None]
+        return Nodes(u, weights, where(counts, piece(u), -jnp.inf), distances), piece
 
-    def log_density(self, y: Array, size: Array) -> Array:
-        """At points of any shape. `size` is a rough value, which keeps the sums and their derivatives in range."""
-        shape = y.shape
-        y, size = y.ravel(), size.ravel()
-        both = self._over_short_pieces(y, size) + self._over_windows(y, size)
-        floor = jnp.exp(-1.1 * settings(y).depth - size)
-        return (size + jnp.log(both / self.deviation + floor) - LOG_SQRT_2PI).reshape(shape)
+    def log_density(self, y: Array) -> Array:
+        """At a vector of points. The derivative is in `response.py`."""
+        depth = settings(y).depth
+        size = _SIZE * depth
+        short = self.short_pieces(y).terms(self.deviation, size)
+        wide = once(self.windows(y)[0].terms(self.deviation, size))
+        both = (short.sum((1, 2)) + wide.sum((1, 2))) / self.deviation
+        return size + jnp.log(both + math.exp(-1.1 * depth - size)) - LOG_SQRT_2PI
 
     def first_edges(self, edges: Array) -> Array:
         """The images of the edges, spread to where the mass now ends."""

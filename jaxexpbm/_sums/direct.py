@@ -19,6 +19,7 @@ from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.panels import Panel
 from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import by_type, epsilon
+from jaxexpbm._sums import response
 from jaxexpbm._sums.convolution import Convolution, Term, settings
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
@@ -26,7 +27,6 @@ from jaxexpbm._sums.schedule import Steps
 _PANELS = 29
 _PASSES = 16  # at most, for one step
 _MOST_ROUNDING = 0.03  # that may excuse a panel's last coefficients
-_SIZE = -0.46  # of the depth: a scale for the densities that leaves them all within the range of float32
 
 
 def _loads(edges: Array, chebyshev: Array) -> Array:
@@ -46,28 +46,20 @@ def _loads(edges: Array, chebyshev: Array) -> Array:
 
 
 @jax.jit
-def _search(step: Convolution, earlier: "Direct") -> tuple[Array, Array, Array, Array]:
-    """Edges that resolve the law, its samples, their coefficients, and the loads. Not differentiable."""
+def _search(step: Convolution, earlier: "Direct") -> tuple[Array, Array, Array]:
+    """Edges that resolve the law, its coefficients, and the loads. Not differentiable."""
     chosen = settings(earlier.edges)
 
     def one_pass(state: tuple) -> tuple:
         passes, edges, *_ = state
         y = panels.nodes(edges, chosen.terms)
-        samples = step.log_density(y, jnp.full_like(y, _SIZE * chosen.depth))
-        chebyshev = panels.expand(samples)
+        chebyshev = panels.expand(step.log_density(y.ravel()).reshape(y.shape))
         loads = _loads(edges, chebyshev)
-        return passes + 1, panels.balanced(edges, loads), edges, samples, chebyshev, loads
+        return passes + 1, panels.balanced(edges, loads), edges, chebyshev, loads
 
     edges, unused = step.first_edges(earlier.edges), earlier.chebyshev
-    start = jnp.int32(0), edges, edges, unused, unused, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
+    start = jnp.int32(0), edges, edges, unused, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
     return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1).any(), one_pass, start)[2:]
-
-
-# Reverse mode computes the tables of a step again, and `jit` keeps it from storing their constants for every step.
-@jax.checkpoint
-@jax.jit
-def _coefficients(edges: Array, chebyshev: Array, p: Array, q: Array, d: Array, y: Array, size: Array) -> Array:
-    return panels.expand(Convolution.of(edges, chebyshev, Term(p, q), d).log_density(y, size))
 
 
 class Direct(NamedTuple):
@@ -145,13 +137,12 @@ class Direct(NamedTuple):
 
 
 def _advance(law: Direct, at: Steps) -> Direct:
-    g = Term(at.p, at.q)
+    g = Term(rules.as_value_of(lambda q: 1 - q, at.p, at.q), at.q)
     image = g(law.origin)
     terms = law.edges, law.chebyshev, g.about(law.origin, image), at.d
     step = Convolution.of(*lax.stop_gradient(terms))
-    edges, samples, chebyshev, loads = _search(step, lax.stop_gradient(law))
-    y = panels.nodes(edges, samples.shape[1])
-    chebyshev = rules.as_value_of(_coefficients, chebyshev, *jax.tree.leaves(terms), y, samples)
+    edges, chebyshev, loads = _search(step, lax.stop_gradient(law))
+    chebyshev = rules.with_tangent(response.tangent, chebyshev, edges, *jax.tree.leaves(terms))
     # The panels crowd around a sharp peak, so the middle one is near it.
     peak = edges[_PANELS // 2]
     return Direct(image - at.d / 2 + peak, edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
@@ -166,7 +157,7 @@ def recurse(steps: Steps) -> Direct:
         (law, pending), (at, variance, ends) = state, inputs
         # The recursion starts at the first step with q = 0, from a point. Later steps are idle.
         p, q, d = where(ends > 0, 0, at.p), where(ends > 0, 1, at.q), where(ends > (at.q == 0), 0, at.d)
-        merged = Steps(p + q * pending.p, q * pending.q, d + pending.d)
+        merged = Steps(lax.stop_gradient(p + q * pending.p), q * pending.q, d + pending.d)
         moves = d > by_type(d, float64=1e-13, float32=1e-6) * variance
         return lax.cond(moves, lambda: (_advance(law, merged), nothing), lambda: (law, merged)), None
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
@@ -114,12 +115,16 @@ class Spectrum(NamedTuple):
         return Bracket(self.lo, self.hi, self.centre, guess, 1 + jnp.exp(abs(log_odds)))
 
 
-def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, neglected: Array) -> Spectrum:
-    """Masses at points, plus a centred normal variable of variance d. `neglected` is that of the steps so far."""
-    frequencies = (math.pi * np.arange(points.shape[-1])).astype(d.dtype)
-    sums = cosines.coefficients((points - lo) / width, masses)
+@rules.recomputed
+def _damped(sums: Array, d: Array, width: Array) -> Array:
+    frequencies = (math.pi * np.arange(sums.shape[-1])).astype(d.dtype)
     # Rounding would otherwise change the total mass a little at every step.
-    coefficients = sums / sums[:, :1] * jnp.exp(-d / 2 * (frequencies / width) ** 2)
+    return sums / lax.stop_gradient(sums[:, :1]) * jnp.exp(-d / 2 * (frequencies / width) ** 2)
+
+
+def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, neglected: Array) -> Spectrum:
+    """Masses that sum to 1, plus a centred normal variable of variance d. `neglected` is that of the steps so far."""
+    coefficients = _damped(cosines.coefficients(once((points - lo) / width), masses), d, width)
     last = abs(lax.stop_gradient(coefficients[:, -_LAST_TERMS:])).max(-1, keepdims=True)
     return Spectrum(coefficients, lo, width, jnp.maximum(neglected, last))
 
@@ -129,11 +134,9 @@ def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
 
     def step(law: Spectrum, at: tuple[Steps, Array, Array]) -> tuple[Spectrum, None]:
         (p, q, d), lo, width = at
-        g = add_term(law.nodes, p, q)
+        g = rules.recomputed(lambda law, p, q: add_term(law.nodes, p, q))(law, p, q)
         return add_normal(g - d / 2, cosines.masses(law.coefficients), d, lo, width, law.neglected), None
 
     start = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width))
-    # With many terms, reverse mode computes the tables of waves again, rather than hold them for every step.
-    body = step if n <= cosines.FEW else jax.checkpoint(step)
-    return lax.scan(body, vary_like(start, by_step), by_step, reverse=True)[0]
+    return lax.scan(step, vary_like(start, by_step), by_step, reverse=True)[0]

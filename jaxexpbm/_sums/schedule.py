@@ -19,6 +19,8 @@ _IDLE = 0.01  # the variance of a step that nothing depends on
 
 
 class Steps(NamedTuple):
+    """As p + q = 1, q alone has derivatives."""
+
     p: Array
     q: Array
     d: Array
@@ -87,8 +89,9 @@ class Schedule(NamedTuple):
         since = before(self.variances) - where(is_last, self.variances, 0).sum(-1, keepdims=True)
         spare = where(is_active, 0, share) ** 2 * jnp.exp(since) * jnp.expm1(d)
         whole = where(goes_on, rest, 1)
+        p = once(nan_unless(self.valid[..., None], where(goes_on, means / whole, 1)))
         return Steps(
-            p=once(nan_unless(self.valid[..., None], where(goes_on, means / whole, 1))),
-            q=where(goes_on, after(rest) / whole, 0),
+            p=lax.stop_gradient(p),
+            q=where(p < 0.5, 1 - p, where(goes_on, after(rest) / whole, 0)),
             d=where(is_active, d + where(is_last, spare.sum(-1, keepdims=True), 0), _IDLE),
         )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
@@ -97,9 +98,10 @@ def _decayed(rate: Array, depth: Array) -> Array:
     return where(rate > 0, -jnp.expm1(-rate * depth) / where(rate > 0, rate, 1), depth)
 
 
-def _interval(points: Array, masses: Array, d: Array, least: Array, is_check: Array | bool) -> tuple[Array, Array]:
-    """Where the masses, spread by a normal variable of variance d, stay above `least`; and a node more."""
-    points, masses, d, least = lax.stop_gradient((points, masses, d, least))
+def _interval(points: Array, masses: Array, d: Array, is_check: Array | bool) -> tuple[Array, Array]:
+    """Where the masses, spread by a normal variable of variance d, stay above rounding; and a node more."""
+    points, masses, d = lax.stop_gradient((points, masses, d))
+    least = epsilon(d) / 4
     room = jnp.log((masses / least).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
     margin = once(where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf))
     lo = (points - margin).min(-1, keepdims=True)
@@ -115,6 +117,19 @@ def _above_noise(coefficients: Array, is_check: Array | bool) -> Array:
     return where(masses > jnp.minimum(where(is_check, _CAUTION * noise, noise), 0.5 / masses.shape[-1]), masses, 0)
 
 
+@rules.recomputed
+def _tilt(later: Tilted, masses: Array, at: Steps, h: Array) -> tuple[Array, Array, Array]:
+    """Where a step takes the nodes; their masses under the tilt h; and the logarithm of what those were divided by."""
+    p, q, d = at
+    y = later.spectrum.nodes
+    g = once(add_term(y, p, q))
+    # The factors are taken relative to that at a middle node, which keeps them in range.
+    middle = lax.stop_gradient(h * g[:, g.shape[1] // 2, None] - later.tilt * (later.lo + later.hi) / 2)
+    weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
+    total = weighted.sum(-1, keepdims=True)
+    return g + d * (h - 0.5), weighted / total, middle + jnp.log(total) + d * h * (h - 1) / 2
+
+
 def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) -> Tilted:
     """With n terms.
 
@@ -125,30 +140,20 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
         is_check: Drop more of the smallest masses, and put the nodes halfway between the usual ones. That shows what
             both choices are worth.
     """
-    least = epsilon(steps.d) / 4
 
     def step(state: tuple[Tilted, Array], at: tuple[Steps, Array]) -> tuple[tuple[Tilted, Array], None]:
         later, masses = state
-        (p, q, d), h = at
-        y = later.spectrum.nodes
-        g = once(add_term(y, p, q))
-        # The factors are taken relative to that at a middle node, which keeps them in range.
-        middle = lax.stop_gradient(h * g[:, n // 2, None] - later.tilt * (later.lo + later.hi) / 2)
-        weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
-        total = weighted.sum(-1, keepdims=True)
-        kept = masses.sum(-1, keepdims=True)
-        gain = middle + jnp.log(total / kept) + d * h * (h - 1) / 2
-
-        points = g + d * (h - 0.5)
-        interval = _interval(points, weighted, d, least * total, is_check)
+        (_, _, d), h = at
+        points, weighted, gain = _tilt(later, masses, *at)
+        kept = lax.stop_gradient(masses).sum(-1, keepdims=True)
+        interval = _interval(points, weighted, d, is_check)
         law = add_normal(points, weighted, d, *interval, later.spectrum.neglected)
         masses = _above_noise(law.coefficients, is_check)
-        return (Tilted(law, h, later.log_scale + gain, later.dropped + lax.stop_gradient(1 - kept)), masses), None
+        return (Tilted(law, h, later.log_scale + gain - jnp.log(kept), later.dropped + (1 - kept)), masses), None
 
     zero = jnp.zeros_like(steps.d[:, :1])
     first = Spectrum.uniform(zero, n)
     # All its nodes coincide, so its coefficients, which sum to 1, serve as its masses.
     start = Tilted(first, zero, zero, zero), first.coefficients
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, tilts))
-    # Reverse mode computes the tables of waves again, rather than hold them for every step.
-    return lax.scan(jax.checkpoint(step), vary_like(start, by_step), by_step, reverse=True)[0][0]
+    return lax.scan(step, vary_like(start, by_step), by_step, reverse=True)[0][0]

@@ -1,0 +1,71 @@
+"""The derivative of one step by quadrature: at each point, a mean over the terms of its integral.
+
+A change of q or of the variance acts on the normal density. Its derivatives cancel over a piece that is wide beside
+it, as behind an imminent fixing. So where only wide pieces reach a point, a partial integration makes both changes act
+on the density of g(U) instead.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxexpbm._engine import rules
+from jaxexpbm._engine.forms import once, where
+from jaxexpbm._numerics import panels
+from jaxexpbm._numerics.normal import LOG_SQRT_2PI
+from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._sums.convolution import Convolution, Nodes, Term
+
+
+def _on_normal(nodes: Nodes, images: Array, precision: Array) -> tuple[Array, Array]:
+    """The change of each term's logarithm, per change of q and of the variance."""
+    slope = nodes.distances * precision
+    return -slope * (jnp.expm1(nodes.u) * jnp.exp(-images)), (slope**2 - precision) / 2
+
+
+def _on_law(u: Array, slope: Array, distances: Array, g: Term, precision: Array) -> tuple[Array, Array]:
+    """Likewise. `slope` is that of the log-density of U."""
+    ratio = jnp.exp(-u) / g.q
+    slope_of_image = 1 + (slope - 1) * (1 + g.p * ratio)
+    return jnp.expm1(-u) / g.q * slope - ratio, slope_of_image * distances * precision / 2
+
+
+# Reverse mode computes the tables of a step again, and `jit` keeps it from storing their constants for every step.
+@rules.recomputed
+@jax.jit
+def _change(chebyshev: Array, args: Sequence[Array], d_earlier: Array, dq: Array, d_variance: Array) -> Array:
+    edges, earlier_edges, earlier, p, q, variance = args
+    g = Term(p, q)
+    y = panels.nodes(edges, chebyshev.shape[1]).ravel()
+
+    def log_densities(earlier: Array) -> tuple[list[Array], Any]:
+        step = Convolution.of(earlier_edges, earlier, g, variance)
+        short, (wide, piece) = step.short_pieces(y), step.windows(y)
+        return [short.log_densities, wide.log_densities], (step, short, wide, piece)
+
+    _, (d_short, d_wide), (step, short, wide, piece) = jax.jvp(log_densities, [earlier], [d_earlier], has_aux=True)
+    size = panels.at_nodes(chebyshev).reshape(-1, 1, 1) + jnp.log(step.deviation) + LOG_SQRT_2PI
+    of_short, of_wide = short.terms(step.deviation, size), once(wide.terms(step.deviation, size))
+
+    def mean(at_short: Array, at_wide: Array) -> Array:
+        return (of_short * at_short).sum((1, 2)) + (of_wide * at_wide).sum((1, 2))
+
+    precision = 1 / step.deviation**2
+    is_smooth = of_short.sum((1, 2), keepdims=True) < epsilon(y)
+    on_law = _on_law(where(is_smooth, wide.u, 0), once(piece.slope(wide.u)), wide.distances, g, precision)
+    on_normal = _on_normal(wide, y[:, None, None] + wide.distances, precision)
+    in_windows = (where(is_smooth, a, b) for a, b in zip(on_law, on_normal, strict=True))
+    per_q, per_variance = map(mean, _on_normal(short, step.images, precision), in_windows)
+    return panels.expand((mean(d_short, d_wide) + per_q * dq + per_variance * d_variance).reshape(chebyshev.shape))
+
+
+def tangent(chebyshev: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
+    """The rule for a step's coefficients. The arguments are its edges; the earlier edges and coefficients; p, q, d."""
+    # The change of p is that of q, negated.
+    _, _, d_earlier, _, dq, d_variance = (
+        jnp.zeros_like(a) if d is None else d for a, d in zip(args, tangents, strict=True)
+    )
+    return _change(chebyshev, args, d_earlier, dq, d_variance)
