@@ -114,9 +114,8 @@ def _derivatives(
         if tier.function is not None
     }
     totals = tiers.replay(tasks, is_pointwise, like, level, *args)
-    unserved = level == UNSERVED
     return [
-        where(unserved if is_pointwise[i] else unserved.any(1, keepdims=True), jnp.nan, total)
+        where((level if is_pointwise[i] else level.max(1, keepdims=True)) == UNSERVED, jnp.nan, total)
         for i, total in zip(like, totals, strict=True)
     ]
 

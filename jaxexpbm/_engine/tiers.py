@@ -140,7 +140,7 @@ def _lanes(points: Array) -> int:
 
 def _at_first_tier(task: Task, state: list[Array], args: Sequence[Array]) -> list[Array]:
     level = state[0]
-    return _over_rows([task], jnp.int32(0), (level == 0).any(1), jnp.zeros_like(level[:, :1]), state, args)
+    return _over_rows([task], jnp.int32(0), level.min(1) == 0, jnp.zeros_like(level[:, :1]), state, args)
 
 
 def _at_later_tiers(

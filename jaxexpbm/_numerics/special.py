@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -133,7 +132,6 @@ def add_term(y: Array, p: Array, q: Array) -> Array:
     return rules.with_tangent(_tangent_of_term, _add_term(*lax.stop_gradient((y, p, q))), y, p, q)
 
 
-@jax.jit
 def _add_term(y: Array, p: Array, q: Array) -> Array:
     growth = jnp.exp(y)
     excess = q * (y + exp_less_line(y, growth))

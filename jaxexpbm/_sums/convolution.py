@@ -13,8 +13,6 @@ from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.panels import Panel
 from jaxexpbm._numerics.special import add_term, by_type, epsilon
 
-_SIZE = -0.46  # of the depth: a scale for the densities that leaves them all within the range of float32
-
 
 class Settings(NamedTuple):
     terms: int  # of a panel's series
@@ -24,6 +22,11 @@ class Settings(NamedTuple):
     error: float  # that a step aims at
     trusted: float  # the depth, in the logarithm of the density, to which that error holds
     depth: float  # at which the panels end
+
+    @property
+    def size(self) -> float:
+        """The logarithm of a unit for densities that leaves them all within the range of float32."""
+        return -0.46 * self.depth
 
 
 def settings(like: Array) -> Settings:
@@ -128,8 +131,7 @@ class Convolution(NamedTuple):
 
     def log_density(self, y: Array) -> Array:
         """At a vector of points. The derivative is in `response.py`."""
-        depth = settings(y).depth
-        size = _SIZE * depth
+        depth, size = settings(y).depth, settings(y).size
         short = self.short_pieces(y).terms(self.deviation, size)
         wide = once(self.windows(y)[0].terms(self.deviation, size))
         both = (short.sum((1, 2)) + wide.sum((1, 2))) / self.deviation

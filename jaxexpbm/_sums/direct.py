@@ -4,7 +4,7 @@ It holds the logarithm of the density, on panels that follow its features howeve
 of positive terms, so both tails have relative accuracy, without a tilt.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,6 @@ from jaxexpbm._engine.forms import once, running_sum, where
 from jaxexpbm._engine.sharding import vary_like, while_loop
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.panels import Panel
-from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import by_type, epsilon
 from jaxexpbm._sums import response
 from jaxexpbm._sums.convolution import Convolution, Term, settings
@@ -95,10 +94,38 @@ class Direct(NamedTuple):
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
         gain = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
         # The total is 1, but for rounding that adds up over the steps.
-        return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses()[1].sum()), gain, side)
+        return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses().sum()), gain, side)
 
-    def _beyond(self, y: Array, side: Array, payoff: Callable[[Array], Array]) -> Part:
-        """The mean of `payoff(Y - y)` on one side of y."""
+    def _masses(self, size: float = 0.0) -> Array:
+        """Of each panel, over exp(size)."""
+        n = settings(self.edges).gauss // 2
+        _, weights = panels.rule(self.edges[:-1], self.edges[1:], n)
+        return (weights * jnp.exp(panels.at_rule(self.chebyshev, n) - size)).sum(1)
+
+    def _outside(self) -> Array:
+        """The masses to the left and to the right of each panel, [panel, 2], over exp(size)."""
+        below = np.tri(_PANELS, k=-1, dtype=self.edges.dtype)
+        return (np.stack([below, below.T], axis=1) * self._masses(settings(self.edges).size)).sum(-1)
+
+    def density(self, y: Array) -> Part:
+        return self._part(jnp.ones_like(y), self._place(y)[1])
+
+    def tail(self, y: Array) -> Part:
+        """The smaller one. Beyond the ends it is taken to be exp(-depth)."""
+        chosen = settings(y)
+        u = jnp.clip(y - self.origin, self.edges[0], self.edges[-1])
+        ends = jnp.stack([self.edges[:-1], self.edges[1:]], axis=1)
+        panel, ends, outside = panels.select(self.edges, u, (self._panels, ends, self._outside()))
+        nodes, weights = panels.rule(u[..., None], lax.stop_gradient(ends), chosen.gauss // 2)
+        terms = weights * jnp.exp(panel(nodes.reshape(*y.shape, -1)).reshape(nodes.shape) - chosen.size)
+        left, right = jnp.unstack(outside + where(np.array([[True], [False]]), -terms, terms).sum(-1), axis=-1)
+        own = where(left < right, left, right) + math.exp(-chosen.depth - chosen.size)
+        log_factor = lax.stop_gradient(jnp.log(own / ((left + right) * math.exp(chosen.size)))) + chosen.size
+        gain = jnp.exp(jnp.maximum(-chosen.trusted - log_factor, 0))
+        return Part(own / lax.stop_gradient(own), log_factor, gain, where(left < right, -1, 1).astype(y.dtype))
+
+    def option(self, y: Array) -> Part:
+        side = where(y >= 0, 1, -1).astype(y.dtype)
         u, size = self._place(y)
         size = lax.stop_gradient(size)
         lo, hi = self.edges[:-1], self.edges[1:]
@@ -107,39 +134,27 @@ class Direct(NamedTuple):
         nodes, weights = panels.rule(where(is_right, cut, lo), where(is_right, hi, cut), settings(y).gauss // 2)
         counts = where(is_right, u <= hi, u > lo)[..., None]
         terms = jnp.exp(where(counts, self._panels(nodes) - size[..., None, None], -jnp.inf))
-        terms *= weights * payoff(where(counts, nodes - u[..., None], 0))
+        terms *= weights * side[..., None, None] * jnp.expm1(where(counts, nodes - u[..., None], 0))
         return self._part(terms.sum((-2, -1)), size, side)
-
-    def _masses(self) -> tuple[Array, Array]:
-        n = settings(self.edges).gauss // 2
-        nodes, weights = panels.rule(self.edges[:-1], self.edges[1:], n)
-        return self.origin + nodes, weights * jnp.exp(panels.at_rule(self.chebyshev, n))
-
-    def density(self, y: Array) -> Part:
-        return self._part(jnp.ones_like(y), self._place(y)[1])
-
-    def tail(self, y: Array) -> Part:
-        nodes, masses = lax.stop_gradient(self)._masses()
-        earlier = running_sum(masses.sum(1)) - masses.sum(1)
-        median = where(earlier[:, None] + running_sum(masses) < 0.5, nodes, -jnp.inf).max()
-        return self._beyond(y, where(y > median, 1, -1).astype(y.dtype), jnp.ones_like)
-
-    def option(self, y: Array) -> Part:
-        side = where(y >= 0, 1, -1).astype(y.dtype)
-        return self._beyond(y, side, lambda distance: side[..., None, None] * jnp.expm1(distance))
 
     def bracket(self, log_odds: Array) -> Bracket:
         """The panel that holds the quantile."""
-        masses = self._masses()[1].sum(1)
-        at_edges = jnp.pad(jnp.log(running_sum(masses)[:-1]) - jnp.log(from_here_on(masses)[1:]), 1)
+        left, right = self._outside().T
+        at_edges = jnp.pad(jnp.log(left[1:]) - jnp.log(right[:-1]), 1)
         lo, hi = panels.select(at_edges, log_odds, (self.origin + self.edges[:-1], self.origin + self.edges[1:]))
         return Bracket(lo, hi, self.origin, (lo + hi) / 2, 1.0)
 
 
-def _advance(law: Direct, at: Steps) -> Direct:
+@rules.recomputed
+def _about_origin(origin: Array, at: Steps) -> tuple[Array, Term]:
     g = Term(rules.as_value_of(lambda q: 1 - q, at.p, at.q), at.q)
-    image = g(law.origin)
-    terms = law.edges, law.chebyshev, g.about(law.origin, image), at.d
+    image = g(origin)
+    return image, g.about(origin, image)
+
+
+def _advance(law: Direct, at: Steps) -> Direct:
+    image, g = _about_origin(law.origin, at)
+    terms = law.edges, law.chebyshev, g, at.d
     step = Convolution.of(*lax.stop_gradient(terms))
     edges, chebyshev, loads = _search(step, lax.stop_gradient(law))
     chebyshev = rules.with_tangent(response.tangent, chebyshev, edges, *jax.tree.leaves(terms))

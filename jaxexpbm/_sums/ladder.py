@@ -149,7 +149,7 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, rows: _Rows) ->
         is_confirmed = (tier == _MEDIUM) & (abs(check - estimate.value) <= formula.agreement * estimate.allowed)
         return count + 1, estimate.value, where(is_tilted & ~is_confirmed, _DIRECT, tier)
 
-    start = (~is_tilted.any()).astype(np.int32), points, jnp.zeros_like(points, np.uint8)
+    start = (~is_tilted.any()).astype(int), points, jnp.zeros_like(points, np.uint8)
     _, value, tier = while_loop(lambda state: state[0] < 2, run, start)
     return Verdict(value, tier, where(tier == _MEDIUM, group, PLAIN))
 

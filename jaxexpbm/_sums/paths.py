@@ -50,7 +50,7 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
         return count + 1, share, h, rest
 
     share = jnp.exp(np.where(np.arange(len(score)) < usual, 1, _FLAT).astype(d.dtype)[:, None] * log_shares)
-    start = where(is_needed, 0, _ITERATIONS).astype(np.int32), share, share, share
+    start = where(is_needed, 0, _ITERATIONS).astype(int), share, share, share
     *_, h, rest = while_loop(lambda state: state[0] < _ITERATIONS, improve, start)
     is_forked = ~(abs(h[:, usual:, 0] / h[:, usual - len(right) : usual, 0] - 1) < 0.1)
     # Should the search not have settled, convexity still bounds how much farther left a score can lead.

@@ -95,7 +95,7 @@ class Spectrum(NamedTuple):
         return Part(where((y > self.lo) & (y < self.hi), series / self.width, 0), 0.0, highest_frequency / 8)
 
     def tail(self, y: Array) -> Part:
-        x = self.position(y)
+        x = once(self.position(y))
         cdf = x + 2 * cosines.series(x, self.coefficients * self._per_frequency, sines=True)
         return Part(where(y <= self.lo, 0, where(y >= self.hi, 1, cdf)), 0.0, 1.0)
 

@@ -60,21 +60,23 @@ class Tilted(NamedTuple):
         """The position of y and its distance from the end on `side`; each wave's frequency, weight and end value."""
         law = self.spectrum
         k = np.arange(law.coefficients.shape[-1])
-        x = law.position(y)
+        x = once(law.position(y))
         # The constant term is integrated apart. Its frequency is a stand-in.
         u = (math.pi * np.maximum(k, 1)).astype(y.dtype) / law.width
         weights = law.coefficients * np.where(k == 0, 0, 2).astype(y.dtype) / law.width
-        at_end = where((self.side > 0) & (k % 2 == 1), -weights, weights)
+        at_end = where((self.side > 0) & (k % 2 == 1), -1, 1).astype(y.dtype)
         return x, where(self.side > 0, 1 - x, x) * law.width, u, weights, at_end
 
     def tail(self, y: Array) -> Part:
         """The integral of the series times exp(-a r), at distance r from y."""
         x, depth, u, weights, at_end = self._waves(y)
         a = abs(self.tilt)
-        real, imaginary = a / (a * a + u * u), self.side * u / (a * a + u * u)
-        waves = cosines.series(x, weights * real) - cosines.series(x, weights * imaginary, sines=True)
-        end = jnp.exp(-a * depth) * (at_end * real).sum(-1, keepdims=True)
-        return Part(_decayed(a, depth) / self.spectrum.width + waves - end, self.log_factor(y), 1.0, self.side)
+        damped = weights / (a * a + u * u)
+        waves = a * cosines.series(x, damped) - self.side * cosines.series(x, damped * u, sines=True)
+        decay = once(jnp.expm1(-a * depth))
+        end = a * (1 + decay) * (at_end * damped).sum(-1, keepdims=True)
+        constant = _decayed(a, depth, decay) / self.spectrum.width
+        return Part(constant + waves - end, self.log_factor(y), 1.0, self.side)
 
     def option(self, y: Array) -> Part:
         """The difference of two such integrals, with rates a and b, in closed form."""
@@ -86,16 +88,17 @@ class Tilted(NamedTuple):
         imaginary = self.side * u * (a + b) * damping / (b * b + u * u)
         waves = cosines.series(x, weights * real) - cosines.series(x, weights * imaginary, sines=True)
         last_payoff = jnp.exp(-jnp.minimum(a, b) * depth) * -jnp.expm1(-depth)
-        sums = (at_end * jnp.stack([real, b / (b * b + u * u)])).sum(-1, keepdims=True)
+        sums = (at_end * weights * jnp.stack([real, b / (b * b + u * u)])).sum(-1, keepdims=True)
+        decay = jnp.expm1(-a * depth)
         end = jnp.exp(-a * depth) * sums[0] + last_payoff * sums[1]
-        constant = where(a == 0, exp_less_line(-depth, jnp.exp(-depth)), (_decayed(a, depth) - last_payoff) / b)
+        constant = where(a == 0, exp_less_line(-depth, jnp.exp(-depth)), (_decayed(a, depth, decay) - last_payoff) / b)
         reach = jnp.minimum(self.spectrum.width, 1 / jnp.maximum(a, 1))
         return Part(constant / self.spectrum.width + waves - end, self.log_factor(y), reach, self.side)
 
 
-def _decayed(rate: Array, depth: Array) -> Array:
-    """The integral of exp(-rate r) over [0, depth]."""
-    return where(rate > 0, -jnp.expm1(-rate * depth) / where(rate > 0, rate, 1), depth)
+def _decayed(rate: Array, depth: Array, decay: Array) -> Array:
+    """The integral of exp(-rate r) over [0, depth], given expm1(-rate depth)."""
+    return where(rate > 0, -decay / where(rate > 0, rate, 1), depth)
 
 
 def _interval(points: Array, masses: Array, d: Array, is_check: Array | bool) -> tuple[Array, Array]:
