@@ -170,13 +170,7 @@ def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> l
         return [where(counts, level, state[0]), where(counts, value, state[1]) if index else value]
 
     tasks = {i: Task(functools.partial(judge, i), chunk_of(tier, on_cpu)) for i, tier in enumerate(ladder)}
-    state = vary_like([level, args[0]], args)
-    # A single row is not worth a branch.
-    state = (
-        _at_first_tier(tasks[0], state, args)
-        if len(level) > 1
-        else judge(0, jnp.zeros((1, 1), np.int32), level == 0, state, args)
-    )
+    state = _at_first_tier(tasks[0], vary_like([level, args[0]], args), args)
     level, value = _at_later_tiers(tasks, [True] * 3 + [False] * (len(args) - 1), state, args)
     return [level, where(level == UNSERVED, jnp.nan, value)]
 
