@@ -1,5 +1,6 @@
 """A function of one variable, as polynomials on panels whose edges adapt to it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
@@ -23,7 +24,11 @@ def nodes(edges: Array, terms: int) -> Array:
 
 def expand(samples: Array) -> Array:
     """Chebyshev coefficients [panel, degree] from the values at the `nodes`."""
-    return matmul(samples, polynomials.chebyshev_transform(samples.shape[1]).T.astype(samples.dtype))
+    n = samples.shape[1]
+    table = polynomials.chebyshev_transform(n).T.astype(samples.dtype)
+    # The weights of the mean must sum to 1 after rounding too. A bias would add up over the steps of a recursion.
+    table[n // 2 - 1 : n // 2 + 1, 0] += (1 - math.fsum(table[:, 0])) / 2
+    return matmul(samples, table)
 
 
 def at_nodes(chebyshev: Array) -> Array:

@@ -160,7 +160,8 @@ def _advance(law: Direct, at: Steps) -> Direct:
     chebyshev = rules.with_tangent(response.tangent, chebyshev, edges, *jax.tree.leaves(terms))
     # The panels crowd around a sharp peak, so the middle one is near it.
     peak = edges[_PANELS // 2]
-    return Direct(image - at.d / 2 + peak, edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
+    # The drift joins the peak first. Added to the image, it would be rounded the same way at every step.
+    return Direct(image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
 
 
 def recurse(steps: Steps) -> Direct:
