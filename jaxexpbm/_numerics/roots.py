@@ -97,7 +97,8 @@ def secant(
         ratio = run / rise
         length = once(value * where(positive(ratio), ratio, (state.hi - state.lo) / _RISE))
         close = tolerance + 4 * epsilon(value) * abs(state.x)
-        is_root = (abs(length) <= close) & jnp.isfinite(rise) & (abs(run) <= close * epsilon(run) ** -0.3)
+        is_local = positive(ratio) & (abs(run) <= close * epsilon(run) ** -0.3)
+        is_root = (value == 0) | (is_local & (abs(length) <= close))
         length = where(is_root | ~(abs(length) < close), length, where(value < 0, -close, close))
         return state.moved(value, state.x - length, is_root), state.x, value, aside
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
@@ -47,10 +47,10 @@ def _change(chebyshev: Array, args: Sequence[Array], d_earlier: Array, dq: Array
         return [short.log_densities, wide.log_densities], (step, short, wide, piece)
 
     _, (d_short, d_wide), (step, short, wide, piece) = jax.jvp(log_densities, [earlier], [d_earlier], has_aux=True)
-    size = panels.at_nodes(chebyshev).reshape(-1, 1, 1) + jnp.log(step.deviation) + LOG_SQRT_2PI
+    size = panels.at_nodes(lax.stop_gradient(chebyshev)).reshape(-1, 1, 1) + jnp.log(step.deviation) + LOG_SQRT_2PI
     of_short, of_wide = short.terms(step.deviation, size), once(wide.terms(step.deviation, size))
 
-    def mean(at_short: Array, at_wide: Array) -> Array:
+    def total(at_short: Array | float, at_wide: Array | float) -> Array:
         return (of_short * at_short).sum((1, 2)) + (of_wide * at_wide).sum((1, 2))
 
     precision = 1 / step.deviation**2
@@ -58,8 +58,10 @@ def _change(chebyshev: Array, args: Sequence[Array], d_earlier: Array, dq: Array
     on_law = _on_law(where(is_smooth, wide.u, 0), once(piece.slope(wide.u)), wide.distances, g, precision)
     on_normal = _on_normal(wide, y[:, None, None] + wide.distances, precision)
     in_windows = (where(is_smooth, a, b) for a, b in zip(on_law, on_normal, strict=True))
-    per_q, per_variance = map(mean, _on_normal(short, step.images, precision), in_windows)
-    return panels.expand((mean(d_short, d_wide) + per_q * dq + per_variance * d_variance).reshape(chebyshev.shape))
+    per_q, per_variance = map(total, _on_normal(short, step.images, precision), in_windows)
+    change = total(d_short, d_wide) + per_q * dq + per_variance * d_variance
+    # The terms sum to 1, but for a rounding that a sharp peak would magnify, and but for points beyond the depth.
+    return panels.expand((change / jnp.maximum(total(1.0, 1.0), 0.5)).reshape(chebyshev.shape))
 
 
 def tangent(chebyshev: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:

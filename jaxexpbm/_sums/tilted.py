@@ -130,7 +130,9 @@ def _tilt(later: Tilted, masses: Array, at: Steps, h: Array) -> tuple[Array, Arr
     middle = lax.stop_gradient(h * g[:, g.shape[1] // 2, None] - later.tilt * (later.lo + later.hi) / 2)
     weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
     total = weighted.sum(-1, keepdims=True)
-    return g + d * (h - 0.5), weighted / total, middle + jnp.log(total) + d * h * (h - 1) / 2
+    # The masses sum to 1 but for the noise that was dropped. In a derivative that noise is much larger.
+    gain = middle + jnp.log(total / masses.sum(-1, keepdims=True)) + d * h * (h - 1) / 2
+    return g + d * (h - 0.5), weighted / total, gain
 
 
 def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) -> Tilted:
@@ -148,11 +150,11 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
         later, masses = state
         (_, _, d), h = at
         points, weighted, gain = _tilt(later, masses, *at)
-        kept = lax.stop_gradient(masses).sum(-1, keepdims=True)
+        dropped = later.dropped + (1 - lax.stop_gradient(masses).sum(-1, keepdims=True))
         interval = _interval(points, weighted, d, is_check)
         law = add_normal(points, weighted, d, *interval, later.spectrum.neglected)
         masses = _above_noise(law.coefficients, is_check)
-        return (Tilted(law, h, later.log_scale + gain - jnp.log(kept), later.dropped + (1 - kept)), masses), None
+        return (Tilted(law, h, later.log_scale + gain, dropped), masses), None
 
     zero = jnp.zeros_like(steps.d[:, :1])
     first = Spectrum.uniform(zero, n)

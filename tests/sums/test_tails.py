@@ -133,6 +133,14 @@ def test_quantiles_of_a_pension(dtype):
         assert abs(oracle.logsf(x) - np.log(want)) < tolerance * per_step_in_log_x
 
 
+def test_float32_quantiles_of_the_longest_and_widest_sums():
+    """The smallest bias of a step would add up."""
+    variances = np.float32([[[16]], [[8]]]) * np.arange(1, 2001, dtype=np.float32) / 2000
+    given = np.ones(2000, np.float32), variances, np.float32([1e-7, 1e-3, 0.3])
+    isf = jax.jit(lambda means, variances, q: eb.LognormalSum(means, variances).isf(q))
+    assert_allclose(isf(*given), isf(*(a.astype(float) for a in given)), rtol=1e-4)
+
+
 @in_both_types
 def test_implied_vol_far_from_the_money(dtype):
     strike = np.array([200.0, 30, 400] + ([10, 1300] if dtype == np.float64 else []))
@@ -155,7 +163,8 @@ def test_gradients_in_the_tails():
     assert_allclose(got, (logpdf(0.3 + 1e-6) - logpdf(0.3 - 1e-6)) / 2e-6, rtol=1e-7)
 
 
-def test_derivatives_of_an_uneven_law():
+@pytest.mark.parametrize("name", ["logpdf", "logsf"])
+def test_derivatives_of_an_uneven_law(name):
     x = np.array([2.9, 3.05, 3.5, 9, 3000])
 
     def terms(t):
@@ -165,9 +174,9 @@ def test_derivatives_of_an_uneven_law():
 
     def true(t):
         oracle = Sum(*map(np.asarray, terms(t)), reach=11.0)
-        return np.array([oracle.logpdf(v) for v in x])
+        return np.array([getattr(oracle, name)(v) for v in x])
 
-    slopes = jax.jit(jax.jacrev(lambda t: eb.LognormalSum(*terms(t)).logpdf(x)))
+    slopes = jax.jit(jax.jacrev(lambda t: getattr(eb.LognormalSum(*terms(t)), name)(x)))
     steps, zero = 1e-5 * np.eye(3), np.zeros(3)
     assert_allclose(slopes(zero).T, [(true(h) - true(-h)) / 2e-5 for h in steps], rtol=1e-6, atol=1e-7)
     _, curvature = jax.jvp(slopes, (zero,), (np.ones(3),))
@@ -175,6 +184,37 @@ def test_derivatives_of_an_uneven_law():
 
 
 @pytest.mark.usefixtures("default_promotion")
+def test_the_slope_in_the_variance_of_an_imminent_fixing_in_float32():
+    """The logarithm of the sum is that of 1 plus a lognormal, spread by a normal variable: the heat equation holds."""
+    total, x = 4.0, np.array([1.2, 2, 5, 30])
+
+    def density(y, variance):
+        z = jnp.log(jnp.expm1(y))
+        return jnp.exp(y - z - (z + variance / 2) ** 2 / (2 * variance)) / jnp.sqrt(variance)
+
+    def true(y):
+        first = jax.grad(density)
+        return ((jax.grad(first)(y, total) + first(y, total)) / 2 - jax.grad(density, 1)(y, total)) / density(y, total)
+
+    slopes = jax.jit(jax.jacrev(lambda v: eb.LognormalSum(np.ones(2, v.dtype), v).logpdf(x.astype(v.dtype))))
+    got = slopes(np.float32([1e-8, total]))[:, 0]
+    assert got.dtype == np.float32
+    assert_allclose(got, jax.vmap(true)(np.log(x)), rtol=0.01, atol=2e-3)
+
+
+def test_float32_slopes_in_tiny_variances_under_a_tilt():
+    """Their high frequencies reach the masses that the recursion drops as noise."""
+    means, variances = np.float32([0.9, 0.7, 0.8, 1, 1.1, 4.7]), np.float32([1.5e-6, 3.3e-6, 5.3e-6, 0.37, 0.76, 1.06])
+    x = np.float32([30, 40, 60])
+
+    def true(step):
+        oracle = Sum(means.astype(float), variances + step * np.eye(6)[0])
+        return np.array([oracle.logsf(v) for v in x.astype(float)])
+
+    got = jax.jit(jax.jacrev(lambda v: eb.LognormalSum(means, v).logsf(x)))(variances)[:, 0]
+    assert_allclose(got, (true(1e-6) - true(-1e-6)) / 2e-6, rtol=0.03)
+
+
 def test_maximum_likelihood_in_float32_with_an_outlier():
     def loss(theta, x):
         terms = -eb.LognormalSum.from_gbm(100.0, theta[0], jnp.exp(theta[1]), MONTHS).logpdf(x)
