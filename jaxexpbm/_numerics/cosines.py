@@ -50,6 +50,7 @@ def coefficients(x: Array, masses: Array) -> Array:
     """The sums of `masses * cos(pi k x)` over n points [row, point], for k < n.
 
     Each k is split into a sum a + b. The sums are then matrix products, which need some sqrt(n) waves at each point.
+    Every wave reads x, so compute it `once`.
     """
     return rules.with_tangent(_tangent, _cosine_sums(*lax.stop_gradient((x, masses))), x, masses)
 

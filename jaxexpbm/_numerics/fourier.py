@@ -22,6 +22,7 @@ def _sums(x: Array, masses: Array) -> Array:
     """The real parts and then the imaginary. With k = a + b, they are one small matrix product for each row."""
     rows, n = x.shape
     outer, inner = factors(n // 2)
+    x = once(x)
     of_a = waves(2 * inner * np.arange(outer), x) * once(masses)[:, None]
     of_b = waves(2 * np.arange(inner), x)
     sums = products(*(table.swapaxes(0, 1).reshape(rows, -1, n) for table in (of_a, of_b))).reshape(
