@@ -147,6 +147,7 @@ class Direct(NamedTuple):
 
 @rules.recomputed
 def _about_origin(origin: Array, at: Steps) -> tuple[Array, Term]:
+    """The image of the origin, and the map measured from both. Here p gets the derivatives of 1 - q."""
     g = Term(rules.as_value_of(lambda q: 1 - q, at.p, at.q), at.q)
     image = g(origin)
     return image, g.about(origin, image)

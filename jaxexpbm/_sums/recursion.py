@@ -129,13 +129,18 @@ def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, 
     return Spectrum(coefficients, lo, width, jnp.maximum(neglected, last))
 
 
+@rules.recomputed
+def _images(law: Spectrum, p: Array, q: Array) -> Array:
+    return add_term(law.nodes, p, q)
+
+
 def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     """With n terms, on the `intervals` of the steps."""
 
     def step(law: Spectrum, at: tuple[Steps, Array, Array]) -> tuple[Spectrum, None]:
         (p, q, d), lo, width = at
-        g = rules.recomputed(lambda law, p, q: add_term(law.nodes, p, q))(law, p, q)
-        return add_normal(g - d / 2, cosines.masses(law.coefficients), d, lo, width, law.neglected), None
+        points = _images(law, p, q) - d / 2
+        return add_normal(points, cosines.masses(law.coefficients), d, lo, width, law.neglected), None
 
     start = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width))
