@@ -46,7 +46,8 @@ class Tilted(NamedTuple):
         return where(self.tilt > 0, 1, -1).astype(self.tilt.dtype)
 
     def log_factor(self, y: Array) -> Array:
-        return self.log_scale - self.tilt * y
+        """It makes up for what was dropped. That is tiny, but in a derivative it need not be."""
+        return self.log_scale + self.dropped - self.tilt * y
 
     def density(self, y: Array) -> Part:
         return self.spectrum.density(y)._replace(log_factor=self.log_factor(y))
@@ -130,9 +131,7 @@ def _tilt(later: Tilted, masses: Array, at: Steps, h: Array) -> tuple[Array, Arr
     middle = lax.stop_gradient(h * g[:, g.shape[1] // 2, None] - later.tilt * (later.lo + later.hi) / 2)
     weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
     total = weighted.sum(-1, keepdims=True)
-    # The masses sum to 1 but for the noise that was dropped. In a derivative that noise is much larger.
-    gain = middle + jnp.log(total / masses.sum(-1, keepdims=True)) + d * h * (h - 1) / 2
-    return g + d * (h - 0.5), weighted / total, gain
+    return g + d * (h - 0.5), weighted / total, middle + jnp.log(total) + d * h * (h - 1) / 2
 
 
 def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) -> Tilted:
@@ -150,7 +149,7 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
         later, masses = state
         (_, _, d), h = at
         points, weighted, gain = _tilt(later, masses, *at)
-        dropped = later.dropped + (1 - lax.stop_gradient(masses).sum(-1, keepdims=True))
+        dropped = later.dropped + (1 - masses.sum(-1, keepdims=True))
         interval = _interval(points, weighted, d, is_check)
         law = add_normal(points, weighted, d, *interval, later.spectrum.neglected)
         masses = _above_noise(law.coefficients, is_check)
