@@ -183,7 +183,6 @@ def test_derivatives_of_an_uneven_law(name):
     assert_allclose(curvature, (slopes(zero + 1e-5) - slopes(zero - 1e-5)) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.usefixtures("default_promotion")
 def test_the_slope_in_the_variance_of_an_imminent_fixing_in_float32():
     """The logarithm of the sum is that of 1 plus a lognormal, spread by a normal variable: the heat equation holds."""
     total, x = 4.0, np.array([1.2, 2, 5, 30])
@@ -215,6 +214,7 @@ def test_float32_slopes_in_tiny_variances_under_a_tilt():
     assert_allclose(got, (true(1e-6) - true(-1e-6)) / 2e-6, rtol=0.03)
 
 
+@pytest.mark.usefixtures("default_promotion")
 def test_maximum_likelihood_in_float32_with_an_outlier():
     def loss(theta, x):
         terms = -eb.LognormalSum.from_gbm(100.0, theta[0], jnp.exp(theta[1]), MONTHS).logpdf(x)
