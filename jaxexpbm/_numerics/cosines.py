@@ -17,7 +17,7 @@ from jaxexpbm._numerics.polynomials import clenshaw, horner
 from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-FEW = 160  # terms, up to which the cosines alone give the coefficients
+_LONGEST_FOLDED = 160  # terms, up to which the cosines alone give the coefficients
 _LONGEST_STRETCH = 80  # of a series that is summed in one loop
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _LONGEST_CHAIN = 8  # of a recurrence that stays one loop
@@ -56,7 +56,7 @@ def coefficients(x: Array, masses: Array) -> Array:
 
 
 def _cosine_sums(x: Array, masses: Array) -> Array:
-    return (_by_rotation if x.shape[-1] > FEW else _by_folding)(x, masses)
+    return (_by_rotation if x.shape[-1] > _LONGEST_FOLDED else _by_folding)(x, masses)
 
 
 def products(left: Array, right: Array) -> Array:

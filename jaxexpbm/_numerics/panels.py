@@ -31,10 +31,14 @@ def expand(samples: Array) -> Array:
     return matmul(samples, table)
 
 
+def _at(chebyshev: Array, x: np.ndarray) -> Array:
+    """The values [panel, point] at the same points of every panel, given on [0, 1]."""
+    return matmul(chebyshev, chebvander(2 * x - 1, chebyshev.shape[1] - 1).T.astype(chebyshev.dtype))
+
+
 def at_nodes(chebyshev: Array) -> Array:
     """The inverse of `expand`."""
-    n = chebyshev.shape[1]
-    return matmul(chebyshev, chebvander(2 * polynomials.chebyshev_nodes(n) - 1, n - 1).T.astype(chebyshev.dtype))
+    return _at(chebyshev, polynomials.chebyshev_nodes(chebyshev.shape[1]))
 
 
 def rule(start: Array, end: Array, n: int) -> tuple[Array, Array]:
@@ -46,8 +50,7 @@ def rule(start: Array, end: Array, n: int) -> tuple[Array, Array]:
 
 def at_rule(chebyshev: Array, n: int) -> Array:
     """The values [panel, node] at the nodes of each panel's `rule`."""
-    table = chebvander(2 * quadrature.gauss_rule(n)[0] - 1, chebyshev.shape[1] - 1)
-    return matmul(chebyshev, table.T.astype(chebyshev.dtype))
+    return _at(chebyshev, quadrature.gauss_rule(n)[0])
 
 
 def select(edges: Array, x: Array, by_panel: T) -> T:
@@ -94,6 +97,10 @@ def _unrolled(coefficients: Array, t: Array) -> Array:
     return polynomials.horner(jnp.split(coefficients, coefficients.shape[-1], axis=-1), t)
 
 
+def _derived(coefficients: Array) -> Array:
+    return coefficients[..., 1:] * np.arange(1, coefficients.shape[-1], dtype=coefficients.dtype)
+
+
 def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
     """That of the unrolled loop would take long to compile."""
     (coefficients, t), (d_coefficients, dt) = args, tangents
@@ -103,7 +110,7 @@ def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> A
         table = powers(t.reshape(-1, t.shape[-1]), degrees).reshape(*t.shape[:-1], len(degrees), -1)
         terms.append((d_coefficients[..., None] * table).sum(-2))
     if dt is not None and len(degrees) > 1:
-        terms.append(dt * _horner(coefficients[..., 1:] * degrees[1:].astype(t.dtype), t))
+        terms.append(dt * _horner(_derived(coefficients), t))
     return rules.total(value, terms)
 
 
@@ -125,5 +132,4 @@ class Panel(NamedTuple):
         return _horner(self.coefficients, (x - centre[..., None]) * scale[..., None])
 
     def slope(self, x: Array) -> Array:
-        degrees = np.arange(1, self.coefficients.shape[-1], dtype=x.dtype)
-        return self._replace(coefficients=self.coefficients[..., 1:] * degrees)(x) * self.scale[..., None]
+        return self._replace(coefficients=_derived(self.coefficients))(x) * self.scale[..., None]

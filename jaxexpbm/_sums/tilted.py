@@ -58,7 +58,7 @@ class Tilted(NamedTuple):
         return plain._replace(guess=where(is_plain, plain.guess, plain.centre), gain=where(is_plain, plain.gain, 10))
 
     def _waves(self, y: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """The position of y and its distance from the end on `side`; each wave's frequency, weight and end value."""
+        """The position of y and its distance from the end on `side`; each wave's frequency, weight and sign there."""
         law = self.spectrum
         k = np.arange(law.coefficients.shape[-1])
         x = once(law.position(y))
