@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.sharding import while_loop
@@ -155,15 +155,10 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, rows: _Rows) ->
 
 
 def _direct(formula: Formula, points: Array, rows: _Rows) -> tuple[Array, Estimate]:
-    """Whether each row is resolved, and estimates whose gains are the errors themselves."""
-
-    def of_row(row: tuple[Array, Steps]) -> tuple[Array, Estimate]:
-        points, steps = row
-        law = direct.recurse(steps)
-        value, gain, allowed = _estimate(formula, law, points[None], law.error, _DIRECT_NODES)
-        return law.error[None] <= formulas.tolerance(points), Estimate(value[0], gain[0] * law.error, allowed[0])
-
-    return lax.map(of_row, (points, rows.steps))
+    """For the one row: whether it is resolved, and estimates whose gains are the errors themselves."""
+    law = direct.recurse(Steps(*(a.squeeze(0) for a in rows.steps)))
+    value, gain, allowed = _estimate(formula, law, points, law.error, _DIRECT_NODES)
+    return law.error <= formulas.tolerance(points), Estimate(value, gain * law.error, allowed)
 
 
 def _direct_value(formula: Formula, _: Array, points: Array, rows: _Rows) -> Array:
