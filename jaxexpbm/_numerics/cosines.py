@@ -81,11 +81,11 @@ def _by_rotation(x: Array, masses: Array) -> Array:
 def _multiples(x: Array, count: int, amplitude: Array | None = None) -> Array:
     """`amplitude * cos(pi j x)` for j < count, as [row, j, point]. A long table has an even length."""
     # For a single row, the recurrence does not repay its compilation.
-    if len(x) == 1:
+    if len(x) == 1 and count > _LONGEST_CHAIN:
         cosines = cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
         return cosines if amplitude is None else amplitude[:, None] * cosines
     cosine = once(cos_pi(x))
-    amplitude = jnp.ones_like(x) if amplitude is None else once(amplitude)
+    amplitude = cosine**0 if amplitude is None else amplitude
     table = [amplitude, amplitude * cosine]
     is_long = count > _LONGEST_CHAIN
     if is_long:
@@ -122,7 +122,7 @@ def _sine_sums(x: Array, masses: Array) -> Array:
     k = np.arange(x.shape[-1])
     below = k - k[:, None]
     partial_sums = ((below > 0) & (below % 2 == 1)) * np.where(k == 0, 1, 2)[:, None]
-    return matmul(_cosine_sums(x, masses * sin_pi(x)), partial_sums.astype(x.dtype))
+    return matmul(_cosine_sums(x, once(masses * sin_pi(x))), partial_sums.astype(x.dtype))
 
 
 def _columns(coefficients: Array) -> list[Array]:
@@ -139,7 +139,7 @@ def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
     length = math.gcd(n, 16)
 
     def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=1)
+        stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
         return clenshaw(_columns(once(stretch)), cosine, state)
 
     return lax.fori_loop(0, n // length, add_stretch, start)
@@ -160,16 +160,6 @@ def _term_by_term(x: Array, coefficients: Array, sines: bool) -> Array:
     return (coefficients[:, None] * (sin_pi if sines else cos_pi)(k * x[..., None])).sum(-1)
 
 
-def _by_blocks(x: Array, coefficients: Array, sines: bool) -> Array:
-    """With k = a + b again. The sum over b is a matrix product."""
-    inner, outer = factors(coefficients.shape[-1])
-    x = once(x)
-    table = jnp.broadcast_to(coefficients.reshape(-1, outer, inner), (2, len(x), outer, inner))
-    # A quarter of a turn makes the sine of a sum of its cosine, and -sin a of cos a.
-    phases = np.array([0, -0.5]) + (0.5 if sines else 0)
-    return (waves(inner * np.arange(outer), x, phases) * matmul(table, waves(np.arange(inner), x))).sum((0, 2))
-
-
 def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
     """The sum over k of `coefficients * cos(pi k x)`, or of the sines, at points [row, point]."""
     if x.shape[-1] <= _FEW_POINTS:
@@ -182,23 +172,31 @@ def _tangent_of_series(sines: bool, value: Array, args: Sequence[Array], tangent
     """The recurrence is faster than a table of waves, but its transpose would take long to compile."""
     (x, coefficients), (dx, d_coefficients) = args, tangents
     n = coefficients.shape[-1]
-    linear = _term_by_term if n <= _LONGEST_STRETCH else _by_blocks
-    terms = [] if d_coefficients is None else [linear(x, d_coefficients, sines)]
+    terms = [] if d_coefficients is None else [_term_by_term(x, d_coefficients, sines)]
     if dx is not None:
         frequencies = ((math.pi if sines else -math.pi) * np.arange(n)).astype(x.dtype)
         terms.append(dx * series(x, frequencies * coefficients, sines=not sines))
     return rules.total(value, terms)
 
 
+def _both_sums(x: Array, masses: Array) -> Array:
+    """With cosines and with sines, of masses [2, row, point]."""
+    return jnp.stack([_cosine_sums(x, masses[0]), _sine_sums(x, masses[1])])
+
+
+def _both_series(x: Array, coefficients: Array) -> Array:
+    """The transpose of `_both_sums`."""
+    cosine = once(cos_pi(x))
+    last, before = _clenshaw(jnp.broadcast_to(cosine, coefficients.shape), coefficients)
+    return once(where(np.array([True, False])[:, None, None], last - cosine * before, sin_pi(x) * before))
+
+
 def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
     """The transpose of these sums is a series, which Clenshaw's recurrence gives without any table of waves."""
     x, masses = args
-    dx, d_masses = tangents
-    terms = [] if d_masses is None else [with_transpose(_cosine_sums, _cosine_series, x, d_masses)]
-    if dx is not None:
-        frequencies = (math.pi * np.arange(x.shape[-1])).astype(x.dtype)
-        terms.append(-frequencies * with_transpose(_sine_sums, _sine_series, x, masses * dx))
-    return rules.total(value, terms)
+    dx, d_masses = (jnp.zeros_like(x) if d is None else d for d in tangents)
+    of_masses, of_points = with_transpose(_both_sums, _both_series, x, jnp.stack([d_masses, masses * dx]))
+    return of_masses - (math.pi * np.arange(x.shape[-1])).astype(x.dtype) * of_points
 
 
 def masses(coefficients: Array) -> Array:

@@ -165,6 +165,13 @@ def _advance(law: Direct, at: Steps) -> Direct:
     return Direct(image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
 
 
+@rules.recomputed
+def _merge(at: Steps, ends: Array, pending: Steps) -> tuple[Steps, Array]:
+    # The recursion starts at the first step with q = 0, from a point. Later steps are idle.
+    p, q, d = where(ends > 0, 0, at.p), where(ends > 0, 1, at.q), where(ends > (at.q == 0), 0, at.d)
+    return Steps(lax.stop_gradient(p + q * pending.p), q * pending.q, d + pending.d), d
+
+
 def recurse(steps: Steps) -> Direct:
     """Terms of one date are merged, since between them the law has an edge of no width."""
     zero = jnp.zeros_like(steps.d[0])
@@ -172,9 +179,7 @@ def recurse(steps: Steps) -> Direct:
 
     def step(state: tuple[Direct, Steps], inputs: tuple[Steps, Array, Array]) -> tuple[tuple[Direct, Steps], None]:
         (law, pending), (at, variance, ends) = state, inputs
-        # The recursion starts at the first step with q = 0, from a point. Later steps are idle.
-        p, q, d = where(ends > 0, 0, at.p), where(ends > 0, 1, at.q), where(ends > (at.q == 0), 0, at.d)
-        merged = Steps(lax.stop_gradient(p + q * pending.p), q * pending.q, d + pending.d)
+        merged, d = _merge(at, ends, pending)
         moves = d > by_type(d, float64=1e-13, float32=1e-6) * variance
         return lax.cond(moves, lambda: (_advance(law, merged), nothing), lambda: (law, merged)), None
 

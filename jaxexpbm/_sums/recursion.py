@@ -13,6 +13,7 @@ from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.odds import rough_score
+from jaxexpbm._numerics.scans import after
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
@@ -118,8 +119,9 @@ class Spectrum(NamedTuple):
 @rules.recomputed
 def _damped(sums: Array, d: Array, width: Array) -> Array:
     frequencies = (math.pi * np.arange(sums.shape[-1])).astype(d.dtype)
-    # Rounding would otherwise change the total mass a little at every step.
-    return sums / lax.stop_gradient(sums[:, :1]) * jnp.exp(-d / 2 * (frequencies / width) ** 2)
+    # The total mass is 1 but for rounding, which would add up over the steps. So near 1, its reciprocal is linear.
+    per_mass = 2 - lax.stop_gradient(sums[:, :1])
+    return sums * per_mass * jnp.exp(-d / 2 * (frequencies / width) ** 2)
 
 
 def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, neglected: Array) -> Spectrum:
@@ -137,11 +139,14 @@ def _images(law: Spectrum, p: Array, q: Array) -> Array:
 def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     """With n terms, on the `intervals` of the steps."""
 
-    def step(law: Spectrum, at: tuple[Steps, Array, Array]) -> tuple[Spectrum, None]:
-        (p, q, d), lo, width = at
-        points = _images(law, p, q) - d / 2
-        return add_normal(points, cosines.masses(law.coefficients), d, lo, width, law.neglected), None
+    def step(state: tuple[Array, Array], at: tuple) -> tuple[tuple[Array, Array], None]:
+        (coefficients, neglected), ((p, q, d), interval, later_interval) = state, at
+        points = _images(Spectrum(coefficients, *later_interval, neglected), p, q) - d / 2
+        law = add_normal(points, cosines.masses(coefficients), d, *interval, neglected)
+        return (law.coefficients, law.neglected), None
 
-    start = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
-    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width))
-    return lax.scan(step, vary_like(start, by_step), by_step, reverse=True)[0]
+    first = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
+    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, (lo, width), (after(lo), after(width))))
+    start = vary_like((first.coefficients, first.neglected), by_step)
+    (coefficients, neglected), _ = lax.scan(step, start, by_step, reverse=True)
+    return Spectrum(coefficients, once(lo[:, :1]), once(width[:, :1]), neglected)
