@@ -184,8 +184,19 @@ def _both_sums(x: Array, masses: Array) -> Array:
     return jnp.stack([_cosine_sums(x, masses[0]), _sine_sums(x, masses[1])])
 
 
+def _by_blocks(x: Array, coefficients: Array) -> Array:
+    inner, outer = factors(x.shape[-1])
+    blocks = coefficients.reshape(2, len(x), outer, inner)
+    over_b = jnp.einsum("srab,prbn->rsapn", blocks, waves(np.arange(inner), x), precision=lax.Precision.HIGHEST)
+    a = (inner * np.arange(outer)).astype(x.dtype)[:, None, None]
+    phases = np.array([[0, -0.5], [0.5, 0]], x.dtype)[:, None, :, None]
+    return (cos_pi(a * x[:, None, None, None] - phases) * over_b).sum((2, 3)).swapaxes(0, 1)
+
+
 def _both_series(x: Array, coefficients: Array) -> Array:
     """The transpose of `_both_sums`."""
+    if x.shape[-1] > _LONGEST_FOLDED:
+        return _by_blocks(x, coefficients)
     cosine = once(cos_pi(x))
     last, before = _clenshaw(jnp.broadcast_to(cosine, coefficients.shape), coefficients)
     return once(where(np.array([True, False])[:, None, None], last - cosine * before, sin_pi(x) * before))

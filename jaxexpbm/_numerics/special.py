@@ -124,7 +124,8 @@ def exp_less_line(x: Array, exp: Array) -> Array:
     """exp(x) - 1 - x, given exp(x)."""
     is_small = abs(x) < 0.25
     near = where(is_small, x, 0)
-    return where(is_small, near**2 * horner([1 / math.factorial(k) for k in range(2, 13)], near), exp - 1 - x)
+    degrees = range(2, by_type(x, float64=13, float32=8))
+    return where(is_small, near**2 * horner([1 / math.factorial(k) for k in degrees], near), exp - 1 - x)
 
 
 def add_term(y: Array, p: Array, q: Array) -> Array:
@@ -134,10 +135,16 @@ def add_term(y: Array, p: Array, q: Array) -> Array:
 
 def _add_term(y: Array, p: Array, q: Array) -> Array:
     growth = jnp.exp(y)
-    excess = q * (y + exp_less_line(y, growth))
+    # XLA's expm1 is biased by a rounding. In float32 that would show, after the many steps of a recursion.
+    excess = q * (jnp.expm1(y) if y.dtype == jnp.float64 else y + exp_less_line(y, growth))
     is_near = excess > -0.5
     total = where(is_near, 1 + excess, p + q * growth)
     return jnp.log(total) + where(is_near, (excess - (total - 1)) / total, 0)
+
+
+def slope_in_q(y: Array, g: Array) -> Array:
+    """That of `add_term`, as p falls and q rises: expm1(y) / exp(g)."""
+    return jnp.tanh(y / 2) * (jnp.exp(y - g) + jnp.exp(-g))
 
 
 def _tangent_of_term(g: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
@@ -146,7 +153,7 @@ def _tangent_of_term(g: Array, args: Sequence[Array], tangents: rules.Tangents) 
     g = once(g)
     if dp is not None:
         dq = -dp if dq is None else where(p < 0.5, -dp, dq)
-    slopes = q * jnp.exp(y - g), jnp.expm1(y) * jnp.exp(-g)
+    slopes = q * jnp.exp(y - g), slope_in_q(y, g)
     return rules.total(g, [slope * d for slope, d in zip(slopes, (dy, dq), strict=True) if d is not None])
 
 

@@ -16,14 +16,14 @@ from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import epsilon, slope_in_q
 from jaxexpbm._sums.convolution import Convolution, Nodes, Term
 
 
 def _on_normal(nodes: Nodes, images: Array, precision: Array) -> tuple[Array, Array]:
     """The change of each term's logarithm, per change of q and of the variance."""
     slope = nodes.distances * precision
-    return -slope * (jnp.expm1(nodes.u) * jnp.exp(-images)), (slope**2 - precision) / 2
+    return -slope * slope_in_q(nodes.u, images), (slope**2 - precision) / 2
 
 
 def _on_law(u: Array, slope: Array, distances: Array, g: Term, precision: Array) -> tuple[Array, Array]:
