@@ -18,7 +18,10 @@ from jaxexpbm._numerics.special import by_type
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _LONGEST_FOLDED = 160  # terms, up to which the cosines alone give the coefficients
-_LONGEST_STRETCH = 80  # of a series that is summed in one loop
+_SHORT = 56  # terms of a series that is always summed in one loop
+_MEDIUM = 80  # of one that is summed in one loop at `_MANY_POINTS`, which repay the compilation
+_MANY_POINTS = 1 << 14
+_STRETCH = 8  # terms to a loop, for the others
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _LONGEST_CHAIN = 8  # of a recurrence that stays one loop
 _FFT_FROM = 512  # terms; a matrix product is faster for fewer
@@ -134,9 +137,9 @@ def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
     """The last two terms of the recurrence, at degree 0. A long series is summed a stretch at a time."""
     n = coefficients.shape[-1]
     start = jnp.zeros_like(cosine), jnp.zeros_like(cosine)
-    if n <= _LONGEST_STRETCH:
+    if n <= (_MEDIUM if cosine.size >= _MANY_POINTS else _SHORT):
         return clenshaw(_columns(coefficients), cosine, start)
-    length = math.gcd(n, 16)
+    length = math.gcd(n, _STRETCH)
 
     def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
