@@ -158,20 +158,25 @@ def _at_later_tiers(
 
 
 def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
-    """The level at which each point is served, and its value. The first argument holds the points."""
+    """The level at which each point is served, and its value. The first argument holds the points.
+
+    The ladder is whole, or cut to its first tier.
+    """
 
     def judge(index: int, group: Array, counts: Array, state: list[Array], args: Sequence[Array]) -> list[Array]:
         points, *rows = args
         points = once(where(counts, points, jnp.nan)) if index else points
         value, tier, onward = ladder[index].judge(group, points, *rows)
         stays = (tier == index) & (onward == group)
-        is_lost = where(stays, jnp.isnan(value), tier >= len(ladder))
-        level = where(is_lost, UNSERVED, tier * GROUPS + onward + where(stays, _DONE, 0)).astype(np.uint8)
+        level = jnp.asarray(tier * GROUPS + onward, np.uint8)
+        level = where(stays, where(jnp.isnan(value), UNSERVED, level + _DONE), level)
         return [where(counts, level, state[0]), where(counts, value, state[1]) if index else value]
 
     tasks = {i: Task(functools.partial(judge, i), chunk_of(tier, on_cpu)) for i, tier in enumerate(ladder)}
     state = _at_first_tier(tasks[0], vary_like([level, args[0]], args), args)
     level, value = _at_later_tiers(tasks, [True] * 3 + [False] * (len(args) - 1), state, args)
+    if len(ladder) == 1:
+        level = where(level < _DONE, UNSERVED, level)
     return [level, where(level == UNSERVED, jnp.nan, value)]
 
 

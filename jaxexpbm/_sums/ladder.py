@@ -76,9 +76,9 @@ def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Ar
     value, gain, allowed = estimate
     bearable = by_type(value, float64=1e-9 if formula.is_smooth else 3e-11, float32=2e-5)
     is_accurate = (gain * _error(formula, neglected, rounding) <= allowed) & ~jnp.isnan(value)
-    longer = max(tier + 1, _MEDIUM)
+    longer = np.uint8(max(tier + 1, _MEDIUM))
     if_resolved = where(is_accurate, tier, where(gain * (2 * rounding) <= allowed, longer, _ROUTER))
-    return where(neglected <= bearable, if_resolved, longer).astype(np.uint8)
+    return where(neglected <= bearable, if_resolved, longer)
 
 
 def _plain(formula: Formula, tier: int, rows: _Rows) -> tuple[Spectrum, float]:
