@@ -8,45 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import ArrayLike
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, once, where
 from jaxexpbm._engine.linear import with_transpose
-from jaxexpbm._numerics.polynomials import clenshaw, horner
-from jaxexpbm._numerics.special import by_type
+from jaxexpbm._numerics import wave_series
+from jaxexpbm._numerics.waves import cos_pi, factors, products, sin_pi, waves
 
-_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _LONGEST_FOLDED = 160  # terms, up to which the cosines alone give the coefficients
-_SHORT = 56  # terms of a series that is always summed in one loop
-_MEDIUM = 80  # of one that is summed in one loop at `_MANY_POINTS`, which repay the compilation
-_MANY_POINTS = 1 << 14
-_STRETCH = 8  # terms to a loop, for the others
-_FEW_POINTS = 4  # up to which a faster series does not repay its compilation
 _LONGEST_CHAIN = 8  # of a recurrence that stays one loop
 _FFT_FROM = 512  # terms; a matrix product is faster for fewer
 
 
-@rules.with_partials(lambda dx, _, x: dx * (-math.pi * sin_pi(x)))
-@jax.jit
-def cos_pi(x: Array) -> Array:
-    """cos(pi x), to absolute accuracy, at a tenth of the cost of `jnp.cos`."""
-    r = abs(x - 2 * jnp.floor(x / 2) - 1) - 0.5
-    return r * horner(_SINE[: by_type(x, float64=11, float32=7)], r * r)
-
-
-def sin_pi(x: Array) -> Array:
-    return cos_pi(x - 0.5)
-
-
 def midpoints(n: int, dtype: np.dtype) -> np.ndarray:
     return ((np.arange(n) + 0.5) / n).astype(dtype)
-
-
-def factors(n: int) -> tuple[int, int]:
-    """The two most nearly equal factors of n, the larger first."""
-    smaller = max(j for j in range(1, math.isqrt(n) + 1) if n % j == 0)
-    return n // smaller, smaller
 
 
 def coefficients(x: Array, masses: Array) -> Array:
@@ -60,16 +35,6 @@ def coefficients(x: Array, masses: Array) -> Array:
 
 def _cosine_sums(x: Array, masses: Array) -> Array:
     return (_by_rotation if x.shape[-1] > _LONGEST_FOLDED else _by_folding)(x, masses)
-
-
-def products(left: Array, right: Array) -> Array:
-    return jnp.einsum("...an,...bn->...ab", left, right, precision=lax.Precision.HIGHEST)
-
-
-def waves(frequencies: np.ndarray, x: Array, phases: ArrayLike = (0, 0.5)) -> Array:
-    """Cosines and sines, or waves of two other phases, as [2, row, frequency, point]."""
-    phase = np.array(phases, x.dtype)[:, None, None, None]
-    return cos_pi(frequencies.astype(x.dtype)[:, None] * x[:, None] - phase)
 
 
 def _by_rotation(x: Array, masses: Array) -> Array:
@@ -128,88 +93,16 @@ def _sine_sums(x: Array, masses: Array) -> Array:
     return matmul(_cosine_sums(x, once(masses * sin_pi(x))), partial_sums.astype(x.dtype))
 
 
-def _columns(coefficients: Array) -> list[Array]:
-    return jnp.split(coefficients, coefficients.shape[-1], axis=-1)
-
-
-@jax.jit
-def _clenshaw(cosine: Array, coefficients: Array) -> tuple[Array, Array]:
-    """The last two terms of the recurrence, at degree 0. A long series is summed a stretch at a time."""
-    n = coefficients.shape[-1]
-    start = jnp.zeros_like(cosine), jnp.zeros_like(cosine)
-    if n <= (_MEDIUM if cosine.size >= _MANY_POINTS else _SHORT):
-        return clenshaw(_columns(coefficients), cosine, start)
-    length = math.gcd(n, _STRETCH)
-
-    def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
-        return clenshaw(_columns(once(stretch)), cosine, state)
-
-    return lax.fori_loop(0, n // length, add_stretch, start)
-
-
-def _cosine_series(x: Array, coefficients: Array) -> Array:
-    cosine = once(cos_pi(x))
-    last, before = _clenshaw(cosine, coefficients)
-    return once(last - cosine * before)
-
-
-def _sine_series(x: Array, coefficients: Array) -> Array:
-    return once(sin_pi(x) * _clenshaw(once(cos_pi(x)), coefficients)[1])
-
-
-def _term_by_term(x: Array, coefficients: Array, sines: bool) -> Array:
-    k = np.arange(coefficients.shape[-1], dtype=x.dtype)
-    return (coefficients[:, None] * (sin_pi if sines else cos_pi)(k * x[..., None])).sum(-1)
-
-
-def series(x: Array, coefficients: Array, *, sines: bool = False) -> Array:
-    """The sum over k of `coefficients * cos(pi k x)`, or of the sines, at points [row, point]."""
-    if x.shape[-1] <= _FEW_POINTS:
-        return _term_by_term(x, coefficients, sines)
-    value = (_sine_series if sines else _cosine_series)(*lax.stop_gradient((x, coefficients)))
-    return rules.with_tangent(functools.partial(_tangent_of_series, sines), value, x, coefficients)
-
-
-def _tangent_of_series(sines: bool, value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
-    """The recurrence is faster than a table of waves, but its transpose would take long to compile."""
-    (x, coefficients), (dx, d_coefficients) = args, tangents
-    n = coefficients.shape[-1]
-    terms = [] if d_coefficients is None else [_term_by_term(x, d_coefficients, sines)]
-    if dx is not None:
-        frequencies = ((math.pi if sines else -math.pi) * np.arange(n)).astype(x.dtype)
-        terms.append(dx * series(x, frequencies * coefficients, sines=not sines))
-    return rules.total(value, terms)
-
-
 def _both_sums(x: Array, masses: Array) -> Array:
     """With cosines and with sines, of masses [2, row, point]."""
     return jnp.stack([_cosine_sums(x, masses[0]), _sine_sums(x, masses[1])])
 
 
-def _by_blocks(x: Array, coefficients: Array) -> Array:
-    inner, outer = factors(x.shape[-1])
-    blocks = coefficients.reshape(2, len(x), outer, inner)
-    over_b = jnp.einsum("srab,prbn->rsapn", blocks, waves(np.arange(inner), x), precision=lax.Precision.HIGHEST)
-    a = (inner * np.arange(outer)).astype(x.dtype)[:, None, None]
-    phases = np.array([[0, -0.5], [0.5, 0]], x.dtype)[:, None, :, None]
-    return (cos_pi(a * x[:, None, None, None] - phases) * over_b).sum((2, 3)).swapaxes(0, 1)
-
-
-def _both_series(x: Array, coefficients: Array) -> Array:
-    """The transpose of `_both_sums`."""
-    if x.shape[-1] > _LONGEST_FOLDED:
-        return _by_blocks(x, coefficients)
-    cosine = once(cos_pi(x))
-    last, before = _clenshaw(jnp.broadcast_to(cosine, coefficients.shape), coefficients)
-    return once(where(np.array([True, False])[:, None, None], last - cosine * before, sin_pi(x) * before))
-
-
 def _tangent(value: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
-    """The transpose of these sums is a series, which Clenshaw's recurrence gives without any table of waves."""
+    """The transpose of these sums is a pair of series, so reverse mode stores no table of waves."""
     x, masses = args
     dx, d_masses = (jnp.zeros_like(x) if d is None else d for d in tangents)
-    of_masses, of_points = with_transpose(_both_sums, _both_series, x, jnp.stack([d_masses, masses * dx]))
+    of_masses, of_points = with_transpose(_both_sums, wave_series.pair, x, jnp.stack([d_masses, masses * dx]))
     return of_masses - (math.pi * np.arange(x.shape[-1])).astype(x.dtype) * of_points
 
 

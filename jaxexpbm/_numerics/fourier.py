@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, once
 from jaxexpbm._engine.linear import with_transpose
-from jaxexpbm._numerics.cosines import factors, products, series, waves
+from jaxexpbm._numerics.wave_series import series
+from jaxexpbm._numerics.waves import factors, products, waves
 
 
 def coefficients(x: Array, masses: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.scans import after
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line
+from jaxexpbm._numerics.wave_series import series
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 
@@ -91,13 +92,13 @@ class Spectrum(NamedTuple):
         return np.r_[0, 1 / (math.pi * np.arange(1, self.coefficients.shape[-1]))].astype(self.lo.dtype)
 
     def density(self, y: Array) -> Part:
-        series = 2 * cosines.series(self.position(y), self.coefficients) - 1
+        in_interval = 2 * series(self.position(y), self.coefficients) - 1
         highest_frequency = math.pi * self.coefficients.shape[-1] / self.width
-        return Part(where((y > self.lo) & (y < self.hi), series / self.width, 0), 0.0, highest_frequency / 8)
+        return Part(where((y > self.lo) & (y < self.hi), in_interval / self.width, 0), 0.0, highest_frequency / 8)
 
     def tail(self, y: Array) -> Part:
         x = once(self.position(y))
-        cdf = x + 2 * cosines.series(x, self.coefficients * self._per_frequency, sines=True)
+        cdf = x + 2 * series(x, self.coefficients * self._per_frequency, sines=True)
         return Part(where(y <= self.lo, 0, where(y >= self.hi, 1, cdf)), 0.0, 1.0)
 
     def option(self, y: Array) -> Part:
@@ -107,7 +108,7 @@ class Spectrum(NamedTuple):
         decay = jnp.exp(-depth)
         scale = self.width * self._per_frequency
         damped = 2 * self.coefficients * scale**2 / (1 + scale**2)
-        waves = cosines.series(x, damped * scale, sines=True) - cosines.series(x, damped)
+        waves = series(x, damped * scale, sines=True) - series(x, damped)
         put = (exp_less_line(-depth, decay) + waves + decay * damped.sum(-1, keepdims=True)) / self.width
         return Part(put, 0.0, jnp.minimum(self.width, 1))
 
@@ -140,13 +141,14 @@ def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     """With n terms, on the `intervals` of the steps."""
 
     def step(state: tuple[Array, Array], at: tuple) -> tuple[tuple[Array, Array], None]:
-        (coefficients, neglected), ((p, q, d), interval, later_interval) = state, at
-        points = _images(Spectrum(coefficients, *later_interval, neglected), p, q) - d / 2
-        law = add_normal(points, cosines.masses(coefficients), d, *interval, neglected)
+        coefficients, neglected = state
+        (p, q, d), lo, width, later_lo, later_width = at
+        points = _images(Spectrum(coefficients, later_lo, later_width, neglected), p, q) - d / 2
+        law = add_normal(points, cosines.masses(coefficients), d, lo, width, neglected)
         return (law.coefficients, law.neglected), None
 
     first = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
-    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, (lo, width), (after(lo), after(width))))
+    by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width, after(lo), after(width)))
     start = vary_like((first.coefficients, first.neglected), by_step)
     (coefficients, neglected), _ = lax.scan(step, start, by_step, reverse=True)
     return Spectrum(coefficients, once(lo[:, :1]), once(width[:, :1]), neglected)

@@ -17,6 +17,7 @@ from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line
+from jaxexpbm._numerics.wave_series import series
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.recursion import Spectrum, add_normal
 from jaxexpbm._sums.schedule import Steps
@@ -73,7 +74,7 @@ class Tilted(NamedTuple):
         x, depth, u, weights, at_end = self._waves(y)
         a = abs(self.tilt)
         damped = weights / (a * a + u * u)
-        waves = a * cosines.series(x, damped) - self.side * cosines.series(x, damped * u, sines=True)
+        waves = a * series(x, damped) - self.side * series(x, damped * u, sines=True)
         decay = once(jnp.expm1(-a * depth))
         end = a * (1 + decay) * (at_end * damped).sum(-1, keepdims=True)
         constant = _decayed(a, depth, decay) / self.spectrum.width
@@ -87,7 +88,7 @@ class Tilted(NamedTuple):
         damping = 1 / (a * a + u * u)
         real = (a * b - u * u) * damping / (b * b + u * u)
         imaginary = self.side * u * (a + b) * damping / (b * b + u * u)
-        waves = cosines.series(x, weights * real) - cosines.series(x, weights * imaginary, sines=True)
+        waves = series(x, weights * real) - series(x, weights * imaginary, sines=True)
         last_payoff = jnp.exp(-jnp.minimum(a, b) * depth) * -jnp.expm1(-depth)
         sums = (at_end * weights * jnp.stack([real, b / (b * b + u * u)])).sum(-1, keepdims=True)
         decay = jnp.expm1(-a * depth)
