@@ -48,8 +48,8 @@ def _by_rotation(x: Array, masses: Array) -> Array:
 
 def _multiples(x: Array, count: int, amplitude: Array | None = None) -> Array:
     """`amplitude * cos(pi j x)` for j < count, as [row, j, point]. A long table has an even length."""
-    # For a single row, the recurrence does not repay its compilation.
-    if len(x) == 1 and count > _LONGEST_CHAIN:
+    # For a single row, only the shortest recurrences repay their compilation.
+    if len(x) == 1 and x.size > _LONGEST_CHAIN**2:
         cosines = cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
         return cosines if amplitude is None else amplitude[:, None] * cosines
     cosine = once(cos_pi(x))

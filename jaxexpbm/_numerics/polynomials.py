@@ -88,15 +88,14 @@ def chebyshev_values(x: Array, n: int) -> Array:
     return jnp.stack(values)
 
 
-def clenshaw(coefficients: Sequence[Array], x: Array, start: tuple[Any, Any] = (0, 0)) -> tuple[Array, Array]:
-    """The last two terms of Clenshaw's recurrence, which may continue from those of later coefficients."""
+def clenshaw(coefficients: Sequence[Array], twice: Array, start: tuple[Any, Any] = (0, 0)) -> tuple[Array, Array]:
+    """The last two terms of Clenshaw's recurrence at `twice / 2`. It may continue from those of later coefficients."""
     last, before = start
-    twice = 2 * x
     for c in coefficients[::-1]:
         last, before = twice * last + (c - before), last
     return last, before
 
 
 def chebyshev_series(coefficients: Sequence[Array], x: Array) -> Array:
-    last, before = clenshaw(coefficients[1:], x)
+    last, before = clenshaw(coefficients[1:], 2 * x)
     return coefficients[0] + x * last - before

@@ -26,14 +26,14 @@ def _columns(coefficients: Array) -> list[Array]:
     return jnp.split(coefficients, coefficients.shape[-1], axis=-1)
 
 
-def _in_stretches(coefficients: Array, cosine: Array, start: tuple[Array, Array]) -> tuple[Array, Array]:
+def _in_stretches(coefficients: Array, twice: Array, start: tuple[Array, Array]) -> tuple[Array, Array]:
     """Clenshaw's recurrence as a loop, which is compiled for a few terms only."""
     n = coefficients.shape[-1]
     length = math.gcd(n, _STRETCH)
 
     def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
-        return clenshaw(_columns(once(stretch)), cosine, state)
+        return clenshaw(_columns(once(stretch)), twice, state)
 
     return lax.fori_loop(0, n // length, add_stretch, start)
 
@@ -43,13 +43,14 @@ def _clenshaw(x: Array, coefficients: Array) -> tuple[Array, Array]:
     """The cosine series, and the sine series over sin(pi x)."""
     *batch, n = coefficients.shape
     is_many = x.size >= _MANY_POINTS
-    cosine = jnp.broadcast_to(once(cos_pi(x)) if is_many or n > _SHORT else cos_pi(x), (*batch, x.shape[-1]))
-    start = jnp.zeros_like(cosine), jnp.zeros_like(cosine)
+    twice = 2 * cos_pi(x)
+    twice = jnp.broadcast_to(once(twice) if is_many or n > _SHORT else twice, (*batch, x.shape[-1]))
+    start = jnp.zeros_like(twice), jnp.zeros_like(twice)
     if n <= (_MEDIUM if is_many else _SHORT):
-        last, before = clenshaw(_columns(coefficients), cosine, start)
+        last, before = clenshaw(_columns(coefficients), twice, start)
     else:
-        last, before = _in_stretches(coefficients, cosine, start)
-    return last - cosine * before, before
+        last, before = _in_stretches(coefficients, twice, start)
+    return last - twice / 2 * before, before
 
 
 def _by_recurrence(x: Array, coefficients: Array, sines: bool) -> Array:

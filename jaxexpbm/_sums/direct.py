@@ -57,7 +57,7 @@ def _search(step: Convolution, earlier: "Direct") -> tuple[Array, Array, Array]:
         return passes + 1, panels.balanced(edges, loads), edges, chebyshev, loads
 
     edges, unused = step.first_edges(earlier.edges), earlier.chebyshev
-    start = jnp.int32(0), edges, edges, unused, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
+    start = jnp.zeros((), int), edges, edges, unused, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
     return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1).any(), one_pass, start)[2:]
 
 

@@ -140,15 +140,12 @@ def _images(law: Spectrum, p: Array, q: Array) -> Array:
 def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     """With n terms, on the `intervals` of the steps."""
 
-    def step(state: tuple[Array, Array], at: tuple) -> tuple[tuple[Array, Array], None]:
-        coefficients, neglected = state
+    def step(later: Spectrum, at: tuple) -> tuple[Spectrum, None]:
         (p, q, d), lo, width, later_lo, later_width = at
-        points = _images(Spectrum(coefficients, later_lo, later_width, neglected), p, q) - d / 2
-        law = add_normal(points, cosines.masses(coefficients), d, lo, width, neglected)
-        return (law.coefficients, law.neglected), None
+        points = _images(later._replace(lo=later_lo, width=later_width), p, q) - d / 2
+        return add_normal(points, cosines.masses(later.coefficients), d, lo, width, later.neglected), None
 
-    first = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
+    start = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
+    # The intervals are known beforehand, so no step need wait for the last to hand one on.
     by_step = jax.tree.map(lambda a: a.T[..., None], (steps, lo, width, after(lo), after(width)))
-    start = vary_like((first.coefficients, first.neglected), by_step)
-    (coefficients, neglected), _ = lax.scan(step, start, by_step, reverse=True)
-    return Spectrum(coefficients, once(lo[:, :1]), once(width[:, :1]), neglected)
+    return lax.scan(step, vary_like(start, by_step), by_step, reverse=True)[0]

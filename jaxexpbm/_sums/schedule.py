@@ -87,7 +87,7 @@ class Schedule(NamedTuple):
         goes_on = term < last
         share = rest / where(last >= 0, where(is_last, rest, 0).sum(-1, keepdims=True), 1)
         since = before(self.variances) - where(is_last, self.variances, 0).sum(-1, keepdims=True)
-        spare = where(is_active, 0, share) ** 2 * jnp.exp(since) * jnp.expm1(d)
+        spare = once(where(is_active, 0, share) ** 2 * jnp.exp(since) * jnp.expm1(d))
         whole = where(goes_on, rest, 1)
         p = once(nan_unless(self.valid[..., None], where(goes_on, means / whole, 1)))
         return Steps(
