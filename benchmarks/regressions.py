@@ -55,7 +55,10 @@ def jobs() -> dict[str, Callable[[ModuleType], Task]]:
         "`logpdf`, own, 1e3 points": lambda eb: task(eb.logpdf, *few),
         "`series.pdf`, 1e5 points": lambda eb: task(eb.series.pdf, 5 * q + 0.2, 1 + own[1]),
         "`discrete.price`, 256 options of 52 fixings": lambda eb: task(eb.asian.discrete.price, 100.0, *book),
-        "A sum's `logpdf`, 1e6 points of its body": lambda eb: of_sum(eb, np.clip(draws, 80, 130)),
+        "One option of 12 fixings": lambda eb: task(eb.asian.discrete.price, 100.0, 100.0, MONTHS, 0.3),
+        "A sum's `logpdf`, 100 points of its body": lambda eb: of_sum(eb, np.clip(draws[:100], 80, 130)),
+        "2,000 points": lambda eb: of_sum(eb, np.clip(draws[:2000], 80, 130)),
+        "1e6 points": lambda eb: of_sum(eb, np.clip(draws, 80, 130)),
         "The same, of its own draws": lambda eb: of_sum(eb, draws),
         "Those in float32": lambda eb: of_sum(eb, draws.astype(np.float32)),
         "The draws of a pension of 480 payments, at 20%": lambda eb: of_sum(eb, costs, pension),
@@ -69,7 +72,9 @@ def main() -> None:
     old = released()
     heading("Work", "ms", f"At {COMMIT}, ms", "Ratio")
     for name, job in jobs().items():
-        ours, theirs = medians(job(jaxexpbm), job(old), repeats=11) * 1e3
+        tasks = job(jaxexpbm), job(old)
+        repeats = max(11, int(0.5 / medians(*tasks, repeats=1).sum()))
+        ours, theirs = medians(*tasks, repeats=repeats) * 1e3
         row(name, f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}")
     for name, expression in FIRST_CALLS.items():
         ours, theirs = first_calls(expression) * 1e3
