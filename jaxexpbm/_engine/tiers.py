@@ -34,7 +34,10 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 class Verdict(NamedTuple):
-    """For each point. One that is to stay in its tier and its group is served, unless its value is NaN."""
+    """For each point. One that is to stay in its tier and its group is served, unless its value is NaN.
+
+    One that the last tier sends onward has no value.
+    """
 
     value: Array
     tier: Array | int
@@ -158,10 +161,7 @@ def _at_later_tiers(
 
 
 def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> list[Array]:
-    """The level at which each point is served, and its value. The first argument holds the points.
-
-    The ladder is whole, or cut to its first tier.
-    """
+    """The level at which each point is served, and its value. The first argument holds the points."""
 
     def judge(index: int, group: Array, counts: Array, state: list[Array], args: Sequence[Array]) -> list[Array]:
         points, *rows = args
@@ -170,13 +170,13 @@ def serve(ladder: Sequence[Tier], on_cpu: bool, level: Array, *args: Array) -> l
         stays = (tier == index) & (onward == group)
         level = jnp.asarray(tier * GROUPS + onward, np.uint8)
         level = where(stays, where(jnp.isnan(value), UNSERVED, level + _DONE), level)
+        if index == len(ladder) - 1:
+            level = where(tier > index, UNSERVED, level)
         return [where(counts, level, state[0]), where(counts, value, state[1]) if index else value]
 
     tasks = {i: Task(functools.partial(judge, i), chunk_of(tier, on_cpu)) for i, tier in enumerate(ladder)}
     state = _at_first_tier(tasks[0], vary_like([level, args[0]], args), args)
     level, value = _at_later_tiers(tasks, [True] * 3 + [False] * (len(args) - 1), state, args)
-    if len(ladder) == 1:
-        level = where(level < _DONE, UNSERVED, level)
     return [level, where(level == UNSERVED, jnp.nan, value)]
 
 
