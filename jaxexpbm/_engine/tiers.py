@@ -29,7 +29,7 @@ _BLOCK_WORK = 1 << 21
 # The later tiers take so many points of a row at once, or a share of them. That is smaller in float32, where most
 # large batches have a few points in the tails, and every lane is paid for.
 _LANES = 1024
-_SHARE_IN_LANES = {"float64": 1 / 16, "float32": 1 / 32}
+_SHARE_IN_LANES = {"float64": 1 / 16, "float32": 1 / 64}
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
