@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.rules import with_partials
-from jaxexpbm._numerics.special import log_ratio, product_error, scaled_exp, smallest
+from jaxexpbm._numerics.special import log_ratio, product_error, reciprocal, scaled_exp, smallest
 
 # Up to this |m|, rounding u to float32 moves a result by less than 1e-4.
 _STRONG = 4.0
@@ -27,7 +27,7 @@ def of(m: Array) -> Array | float:
     return where(abs(m) > _STRONG, 2 * jnp.maximum(m, 0) - jnp.log(2 * abs(m)), 0)
 
 
-@with_partials(lambda dx, _, x, *__: dx / x, lambda d_unit, _, x, unit, __: -d_unit / unit, None)
+@with_partials(lambda dx, _, x, *__: dx * reciprocal(x), lambda dy, _, x, y, __: -dy * reciprocal(y), None)
 def _log_over(x: Array, unit: Array, base: Array) -> Array:
     """log(x / base), with relative accuracy near 0, and with the derivatives of log(x / unit)."""
     ratio = x / base

@@ -11,7 +11,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._integral import kernels, origin, shape
 from jaxexpbm._law.parameters import Parameters, point_and_law
-from jaxexpbm._numerics.special import log_sigmoid, positive, sigmoid
+from jaxexpbm._numerics.special import log, log_sigmoid, positive, sigmoid
 
 
 class _Evaluation(NamedTuple):
@@ -38,7 +38,7 @@ def _evaluate(kernel: Kernel, x: Array, law: Parameters, *, far: bool) -> _Evalu
     if far:
         beyond = w < edge
         z = where(beyond, law.scale / 2, 0) / where(beyond, x, 1)
-    log_x = w + (origin.of(law.m) + jnp.log(law.unit))
+    log_x = w + (origin.of(law.m) + log(law.unit))
     return _Evaluation(value, log_x, z, inside=~outside | jnp.isnan(value), high=x == jnp.inf)
 
 

@@ -13,7 +13,7 @@ from jaxexpbm._integral import conditional, origin
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._law.parameters import Parameters
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
-from jaxexpbm._numerics.special import log_ratio, log_sigmoid, nan_unless, positive
+from jaxexpbm._numerics.special import log, log_ratio, log_sigmoid, nan_unless, positive
 
 
 def conditional_logpdf(x: Array, b: Array, t: Array, unit: Array, scale: Array) -> Array:
@@ -24,10 +24,10 @@ def conditional_logpdf(x: Array, b: Array, t: Array, unit: Array, scale: Array) 
     # r (1 + cosh b) does not depend on t at fixed x / scale, and where it is large it would drown the derivative.
     log_pull = -2 * log_sigmoid(-b) - math.log(2)
     far = lax.stop_gradient(log_pull - u > jnp.log(16 + 16 * abs(b))) & ~outside
-    per_x = jnp.log(scale) - jnp.log(where(far, x, 1))
+    per_x = log(scale) - jnp.log(where(far, x, 1))
     pull = jnp.exp(where(far, log_pull + per_x, -jnp.inf))
     value = conditional.log_density(where(outside & positive(unit), jnp.inf, w), t, b, far.astype(u.dtype))
-    return where(outside & ~jnp.isnan(value), -jnp.inf, value - pull - u - jnp.log(unit))
+    return where(outside & ~jnp.isnan(value), -jnp.inf, value - pull - u - log(unit))
 
 
 def log_joint(x: Array, b: Array, law: Parameters) -> Array:

@@ -13,7 +13,7 @@ from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._integral import expectation, option
 from jaxexpbm._law.parameters import Parameters, point_and_law
 from jaxexpbm._numerics.divided import log_exp_divided_difference
-from jaxexpbm._numerics.special import log_exprel, log_ratio, nan_unless, positive, scaled_exp
+from jaxexpbm._numerics.special import log, log_exprel, log_ratio, nan_unless, positive, scaled_exp
 
 
 def _mean(law: Parameters) -> Array:
@@ -50,7 +50,7 @@ def std(t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
 def _log_variance(law: Parameters) -> Array:
     # With c = 2 (m + t): E a^2 = 2 exp[0, c, 2c + 4t] and (E a)^2 = 2 exp[0, c, 2c], in divided differences.
     c = 2 * (law.m + law.t)
-    return _log_divided(c, law.t) + jnp.log(8 * law.t) + 2 * jnp.log(law.unit)
+    return _log_divided(c, law.t) + jnp.log(8 * law.t) + 2 * log(law.unit)
 
 
 _log_divided = Kernel(lambda c, t: log_exp_divided_difference([jnp.zeros_like(c), c, 2 * c, 2 * c + 4 * t]), 256)
@@ -67,10 +67,10 @@ def moment(k: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     k, law = point_and_law(k, t, nu, scale)
     k = nan_unless(jnp.isfinite(k), k)
     # A moment is at least that of the geometric average. Some that overflow lie beyond the tables.
-    overflows = (k > 0) & (k * (law.m + 2 * k * law.t / 3 + jnp.log(law.unit)) > math.log(jnp.finfo(k.dtype).max))
+    overflows = (k > 0) & (k * (law.m + 2 * k * law.t / 3 + log(law.unit)) > math.log(jnp.finfo(k.dtype).max))
     no_discount = jnp.full_like(law.t, -jnp.inf)
     log_moment = expectation.log_expectation(where(overflows, jnp.inf, k), no_discount, law.t, law.m)
-    return jnp.exp(where(overflows, jnp.inf, log_moment + k * jnp.log(law.unit)))
+    return jnp.exp(where(overflows, jnp.inf, log_moment + k * log(law.unit)))
 
 
 @compiled

@@ -45,6 +45,24 @@ def nan_unless(valid: Array, value: Array) -> Array:
     return value * where(valid, jnp.ones((), value.dtype), jnp.nan)
 
 
+def power_of_two(x: Array) -> Array:
+    """The power of 2 nearest to |x|, or 1 if there is none. To divide by it is exact. It has no derivative."""
+    rounded = lax.reduce_precision(abs(lax.stop_gradient(x)), jnp.finfo(x.dtype).nexp, 0)
+    return where(positive(rounded), rounded, 1)
+
+
+# JAX's rule for a quotient forms x^-2, which leaves the range of float32 for x beyond 1e19 or below 1e-19.
+@with_partials(lambda dx, r, _: -(dx * r) * r)
+def reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@with_partials(lambda dx, _, x: dx * reciprocal(x))
+def log(x: Array) -> Array:
+    """The logarithm, with second derivatives in log x for an x of any size."""
+    return jnp.log(x)
+
+
 def scaled_exp(factor: Array, x: Array) -> Array:
     """`factor * exp(x)`, also where exp(x) alone overflows."""
     half = jnp.exp(x / 2)
@@ -107,7 +125,7 @@ def log_sigmoid(x: Array) -> Array:
     return jnp.minimum(x, 0) - jnp.log1p(jnp.exp(-abs(x)))
 
 
-@with_partials(lambda dx, _, x, y: dx / x, lambda dy, _, x, y: -dy / y)
+@with_partials(lambda dx, _, x, y: dx * reciprocal(x), lambda dy, _, x, y: -dy * reciprocal(y))
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) for positive finite arguments: no cancellation near 1, no overflow far from it."""
     ratio = x / y
