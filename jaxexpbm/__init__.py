@@ -7,6 +7,7 @@ from jaxexpbm._fitting.calibration import calibrate
 from jaxexpbm._fitting.independent import fit, fit_gbm
 from jaxexpbm._fitting.least_squares import Calibration
 from jaxexpbm._fitting.likelihood import FitResult
+from jaxexpbm._fitting.own_likelihood import fit_model
 from jaxexpbm._law.density import cdf, logcdf, logpdf, logsf, pdf, sf
 from jaxexpbm._law.distribution import ExpFunctional
 from jaxexpbm._law.joint import joint_logpdf, log_hartman_watson
@@ -31,6 +32,7 @@ __all__ = [
     "fit",
     "fit_averages",
     "fit_gbm",
+    "fit_model",
     "isf",
     "joint_logpdf",
     "laplace",

@@ -23,7 +23,7 @@ from jaxexpbm._fitting.least_squares import Calibration
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import sabr_terms
 from jaxexpbm._options.payoff import sign_of
-from jaxexpbm._options.terms import is_flag
+from jaxexpbm._options.terms import OWN_PRICERS, is_flag
 from jaxexpbm._sabr.smile import Smile
 
 __all__ = ["black_vol", "fit", "normal_vol", "price"]
@@ -180,3 +180,6 @@ def fit(
     given = {"forward": forward, "strikes": strikes, "expiry": expiry, "beta": beta, "shift": shift, name: vols}
     arguments = sabr_terms.read_smiles(name, given | {"weights": 1.0 if weights is None else weights})
     return _fit(sabr_terms.check_model(arguments), black_vols is not None)(arguments)
+
+
+OWN_PRICERS.extend([price, normal_vol, black_vol])

@@ -45,6 +45,13 @@ def _calibrated(quotes: np.ndarray, strike: np.ndarray, weights: np.ndarray) -> 
     return eb.calibrate(model, 0.3, quotes, weights=weights).params
 
 
+def _fitted(x: np.ndarray, weights: np.ndarray) -> jax.Array:
+    def loglik(t: jax.Array, x: jax.Array) -> jax.Array:
+        return eb.logpdf(x, t)
+
+    return eb.fit_model(loglik, 0.5, x, weights=weights, bounds=(0.01, 50)).params
+
+
 TIMES = np.array([0.3, 0.6, 1.0])
 DATA = np.array([0.9, 1.3, 0.7, 1.1, 1.6, 1.2, 0.8, 1.0])
 _LAW = {"t": near(0.5), "nu": near(0.3), "scale": near(2.0)}
@@ -146,6 +153,7 @@ CALLS = {
         {"averages": DATA},
         is_fit=True,
     ),
+    "fit_model": Call(_fitted, {"x": DATA, "weights": DATA}, {"x": DATA**60}, is_fit=True),
     "calibrate": Call(
         _calibrated, {"quotes": near(0.07), "strike": DATA**0.1, "weights": DATA}, {"quotes": near(0.6)}, is_fit=True
     ),

@@ -52,6 +52,21 @@ def status(result: Any) -> str:
     return f"converged in {steps}" if result.converged else f"NOT converged after {steps}"
 
 
+def name_of(path: tuple) -> str:
+    """The name of a leaf of the parameters."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+
+
+def entries(*trees: Any) -> dict[str, list]:
+    """For the name of each number in the first pytree, its value in all of them."""
+    rows: dict[str, list] = {}
+    for tree in trees:
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            for index, value in np.ndenumerate(leaf):
+                rows.setdefault(f"{name_of(path)}{list(index) or ''}", []).append(value)
+    return rows
+
+
 def table(heading: Sequence[str], rows: Mapping[str, Sequence[Any]]) -> str:
     """Names on the left, and a column of numbers under each further heading."""
     lines = [list(heading), *([name, *(f"{float(v):.6g}" for v in values)] for name, values in rows.items())]

@@ -1,11 +1,12 @@
-"""A user's function, split into its formula and the numbers that it closes over.
+"""A function, split into its formula and the numbers that it closes over. No other file reads a jaxpr.
 
 The numbers become arguments of whatever is compiled from the formula. They can then change without a compilation, and
 no compiled program holds on to a buffer of the caller's.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,56 +16,60 @@ from jax import Array
 from jax.extend import core
 
 _PACKAGE = str(Path(__file__).parents[1])
-# Calls that only wrap a jaxpr, by the parameter that holds it. A rule has done its work once the derivative is traced.
-_WRAPPERS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 @dataclass(frozen=True)
-class _Formula:
-    """A jaxpr of (numbers, arguments), equal to any other of the same operations on the same types."""
+class Formula:
+    """A function of (numbers, x) to a list of arrays. Two are equal if their keys are."""
 
-    operations: Hashable
+    key: Hashable
     jaxpr: Any = field(compare=False)
 
-    def __call__(self, numbers: Sequence[Any], *args: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, numbers, *args)
+    def __call__(self, numbers: Sequence[Any], x: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, numbers, x)
+
+    def keyed(self, numbers: Sequence[Any], x: Array, *, order: int, reverse: bool) -> "Formula":
+        """The formula, equal to any other with the same operations and the same derivatives up to this order.
+
+        A custom rule or a `stop_gradient` shows only when the derivative is traced.
+        """
+
+        def derivative(numbers: Sequence[Any], x: Array) -> Any:
+            function = functools.partial(self, numbers)
+            for _ in range(order):
+                function = functools.partial(_pullback if reverse else _pushforward, function)
+            return function(x)
+
+        return replace(self, key=(_operations(self.jaxpr), fingerprint(derivative, numbers, x)))
 
 
-@dataclass(frozen=True)
-class Lifted:
-    """A function of one array to a list of arrays, with its first derivative and no other."""
-
-    value: _Formula
-    with_tangent: _Formula
-
-    def __call__(self, numbers: tuple[list, list], x: Array) -> list[Array]:
-        @jax.custom_jvp
-        def function(numbers: tuple[list, list], x: Array) -> list[Array]:
-            return self.value(numbers[0], x)
-
-        @function.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-            both = self.with_tangent(primals[0][1], primals[1], tangents[1])
-            return both[: len(both) // 2], both[len(both) // 2 :]
-
-        return function(numbers, x)
+def _pushforward(function: Callable[[Array], Any], x: Array) -> Any:
+    return jax.jvp(function, (x,), (x,))[1]
 
 
-def lift(function: Callable[[Array], list[Array]], example: Array) -> tuple[Lifted, tuple[list, list]]:
-    """The formula and the numbers. The derivative is traced too, since only that shows a `stop_gradient`."""
+def _pullback(function: Callable[[Array], Any], x: Array) -> Any:
+    value, pullback = jax.vjp(function, x)
+    return pullback(value)
+
+
+def _trace(function: Callable[..., Any], *args: Any) -> Any:
     # JAX would answer for a function that it has seen from its cache, with the numbers of that time.
-    value, numbers = _split(jax.make_jaxpr(lambda x: function(x))(example))
-    with_tangent, more = _split(jax.make_jaxpr(lambda x, dx: jax.jvp(function, (x,), (dx,)))(example, example))
-    return Lifted(value, with_tangent), (numbers, more)
+    return jax.make_jaxpr(lambda *args: function(*args))(*args)
 
 
-def _is_ours(program: Any) -> bool:
-    """The library's jitted functions close over nothing of the user's, and JAX returns the same jaxpr for each call."""
-    return (program.jaxpr.debug_info.func_filename or "").startswith(_PACKAGE)
+def _formula(program: Any, constants: Sequence[Any], outputs: Sequence[Any], equations: Sequence[Any]) -> Formula:
+    return Formula(object(), core.Jaxpr(constants, program.invars, outputs, equations, debug_info=program.debug_info))
 
 
-def _split(program: Any) -> tuple[_Formula, list]:
-    """Write nested calls in line, with a variable in the place of each literal and constant."""
+def hoist(function: Callable[[Array], Any], example: Array) -> tuple[Formula, list[Array]]:
+    """The formula, and the arrays that the function closes over. `jax.closure_convert` would miss booleans."""
+    program = _trace(function, example)
+    return _formula(program, program.constvars, program.outvars, program.eqns), list(program.consts)
+
+
+def lift(function: Callable[[Array], Any], example: Array) -> tuple[Formula, list[Any]]:
+    """`hoist` for a user's function. It also finds Python numbers, and what the user's own `jit` closes over."""
     numbers: dict[Any, Any] = {}
     equations = []
 
@@ -73,52 +78,63 @@ def _split(program: Any) -> tuple[_Formula, list]:
         numbers[new] = number if isinstance(number, Array) else np.array(number, aval.dtype)
         return new
 
-    def in_line(program: Any, inputs: Sequence[Any]) -> list:
-        jaxpr = program.jaxpr
-        names = {v: variable(constant, v.aval) for v, constant in zip(jaxpr.constvars, program.consts, strict=True)}
-        names.update(zip(jaxpr.invars, inputs, strict=True))
+    def inline(program: Any, inputs: Sequence[Any]) -> list:
+        names = {v: variable(constant, v.aval) for v, constant in zip(program.constvars, program.consts, strict=True)}
+        names.update(zip(program.invars, inputs, strict=True))
 
         def read(atom: Any) -> Any:
             return variable(atom.val, atom.aval) if isinstance(atom, core.Literal) else names[atom]
 
-        for eqn in jaxpr.eqns:
+        for eqn in program.eqns:
             operands = [read(atom) for atom in eqn.invars]
-            inner = eqn.params.get(_WRAPPERS.get(eqn.primitive.name))
-            if inner is None or (eqn.primitive.name == "jit" and _is_ours(inner)):
+            if eqn.primitive.name == "jit" and not _is_ours(eqn.params["jaxpr"]):
+                results = inline(eqn.params["jaxpr"], operands)
+            else:
                 results = [core.Var(v.aval) for v in eqn.outvars]
                 equations.append(eqn.replace(invars=operands, outvars=results))
-            else:
-                results = in_line(inner, operands)
             names.update(zip(eqn.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        return [read(atom) for atom in program.outvars]
 
-    outputs = in_line(program, program.jaxpr.invars)
-    jaxpr = core.Jaxpr(list(numbers), program.jaxpr.invars, outputs, equations, debug_info=program.jaxpr.debug_info)
-    return _Formula(_operations(jaxpr), jaxpr), list(numbers.values())
+    program = _trace(function, example)
+    outputs = inline(program, program.invars)
+    return _formula(program, list(numbers), outputs, equations), list(numbers.values())
 
 
-def _operations(jaxpr: Any) -> Hashable:
+def fingerprint(function: Callable[..., Any], *args: Any) -> Hashable:
+    """Equal for two functions that apply the same operations to the same constants. Use it outside `jit` only."""
+    return _operations(_trace(function, *args))
+
+
+def _is_ours(program: Any) -> bool:
+    """The library's jitted functions close over nothing of the user's, and JAX returns the same jaxpr for each call."""
+    return (program.debug_info.func_filename or "").startswith(_PACKAGE)
+
+
+def _contents(array: Any) -> bytes:
+    is_key = isinstance(array, Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.array(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _operations(program: Any) -> Hashable:
     places: dict[Any, int] = {}
 
     def atom(v: Any) -> Hashable:
-        # A literal that is left lies in the body of a loop or a branch, and counts as part of the formula.
-        return np.array(v.val).tobytes() if isinstance(v, core.Literal) else places.setdefault(v, len(places)), v.aval
+        # A literal that is left lies in a loop, a branch or a custom rule, and counts as part of the formula.
+        return _contents(v.val) if isinstance(v, core.Literal) else places.setdefault(v, len(places)), v.aval
 
     def equation(eqn: Any) -> Hashable:
-        name = eqn.primitive.name
-        params = {"value": eqn.params[_WRAPPERS[name]]} if name in _WRAPPERS and name != "jit" else eqn.params
+        params = {"value": eqn.params["call_jaxpr"]} if eqn.primitive.name in _CUSTOM_RULES else eqn.params
         return eqn.primitive, _comparable(sorted(params.items())), *map(atom, [*eqn.invars, *eqn.outvars])
 
-    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+    inputs = tuple(map(atom, [*program.constvars, *program.invars]))
+    constants = tuple(map(_contents, getattr(program, "consts", ())))
+    return inputs, constants, tuple(map(equation, program.eqns)), tuple(map(atom, program.outvars))
 
 
 def _comparable(parameter: Any) -> Hashable:
     """In case of doubt, something that is equal to itself alone."""
-    if isinstance(parameter, core.ClosedJaxpr):
-        return parameter if parameter.consts or _is_ours(parameter) else _operations(parameter.jaxpr)
-    if isinstance(parameter, core.Jaxpr):
-        return _operations(parameter)
+    if hasattr(parameter, "eqns"):
+        return parameter if _is_ours(parameter) else _operations(parameter)
     if isinstance(parameter, (tuple, list)):
         return type(parameter), *map(_comparable, parameter)
     return parameter if isinstance(parameter, Hashable) else object()

@@ -74,13 +74,6 @@ def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.checkpoint(function, prevent_cse=False)
 
 
-def hoisted(function: Callable[[Array], Array], example: Array) -> tuple[Callable[..., Array], list[Array]]:
-    """`function` with all that it closes over as arguments, and those. `jax.closure_convert` would miss booleans."""
-    program = jax.make_jaxpr(function)(example)
-    jaxpr = program.jaxpr
-    return lambda x, *closed: jax.core.eval_jaxpr(jaxpr, closed, x)[0], list(program.consts)
-
-
 def moving(tangents: Sequence[Any]) -> list[Array | None]:
     """The tangents that JAX hands to a primitive, with None for its symbolic zeros."""
     return [None if isinstance(d, ad.Zero) or d.dtype == jax.dtypes.float0 else d for d in tangents]

@@ -24,6 +24,10 @@ def vary_like(tree: T, others: Any) -> T:
     return jax.tree.map(lambda x: lax.pcast(x, tuple(new), to="varying") if (new := axes - _varying(x)) else x, tree)
 
 
+def varies_like(x: Any, others: Any) -> bool:
+    return _varying(others) <= _varying(x)
+
+
 def vary_together(tree: T) -> T:
     return vary_like(tree, tree)
 

@@ -2,71 +2,55 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.flatten_util import ravel_pytree
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls import checks
-from jaxexpbm._calls.arguments import check_order, common_dtype, is_traced, labels_of, read, shape_of
-from jaxexpbm._calls.conversion import as_array, mask_of
-from jaxexpbm._calls.staging import Staged, nans_allowed, own_transfers
-from jaxexpbm._engine.lifting import Lifted, lift
-from jaxexpbm._engine.programs import is_eager, quick_only
+from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
+from jaxexpbm._calls.conversion import mask_of
+from jaxexpbm._calls.staging import nans_allowed, own_transfers
+from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.sharding import replicated
-from jaxexpbm._fitting.least_squares import RULES, Calibration, fit_book
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._fitting import models
+from jaxexpbm._fitting.false_minima import is_on_plateau, is_saddle
+from jaxexpbm._fitting.least_squares import RULES, Calibration, sum_of_squares, valid_quotes
+from jaxexpbm._fitting.models import Method, Setup, Start
+from jaxexpbm._fitting.objectives import is_large
 from jaxexpbm._options.pricing import price
-from jaxexpbm._options.terms import PER_FIXING
+from jaxexpbm._options.terms import OWN_PRICERS, PER_FIXING
 
 Model = Callable[[Any], Mapping[str, Any]]
 Pricer = Callable[..., Array]
 
-_KEPT_SEARCHES = 32  # formulas whose compiled search is kept
+
+def _fit(method: Method, numbers: list, start: Start, weights: Array, priced: Array, quotes: Array) -> Calibration:
+    """The parameters are a vector here."""
+    valid, all_valid = valid_quotes(quotes, weights, priced)
+    targets = where(valid, quotes, 0)
+    all_valid &= start.is_valid
+    weights = where(valid, weights, 0)
+    objective = sum_of_squares(method.formula, numbers, targets, weights, all_valid, start.unit, method.reverse)
+    found = start.minimise(objective, method.optimizer)
+    outcome = lax.stop_gradient((objective, found, start.scaled_box))
+    converged = found.converged & ~is_on_plateau(*outcome) & ~is_saddle(*outcome)
+    residuals = where(priced, found.rows * objective.quote_unit + (targets - quotes), jnp.nan)
+    return Calibration(found.x * start.unit, residuals, converged, found.steps)
 
 
-class _Book(NamedTuple):
-    """A model of the parameters as one vector x, and its pricer."""
-
-    model: Callable[[Array], Mapping[str, Any]]
-    pricer: Pricer
-
-    def evaluate(self, x: Array) -> list[Array]:
-        """The prices; and the arguments that can depend on x, end to end."""
-        arguments = self.model(x)
-        leaves = [leaf.ravel().astype(x.dtype) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
-        moving = jnp.concatenate([replicated(leaf) for leaf in [jnp.zeros(1, x.dtype), *leaves]])
-        return [jnp.atleast_1d(self.pricer(**arguments)).astype(x.dtype), moving]
-
-    def repaired_prices(self, x: Array, sample: Sample, valid: Array) -> Array:
-        """With a valid row in the place of each other one. Only of our own pricers are the rows known."""
-        arguments = dict(self.model(x))
-        if getattr(self.pricer, "__module__", "").startswith("jaxexpbm"):
-            for name, value in read(**{name: v for name, v in arguments.items() if v is not None}).items():
-                rows = shape_of(value)[:-1] if name in PER_FIXING else shape_of(value)
-                if rows == valid.shape and jnp.issubdtype(value.dtype, jnp.floating):
-                    arguments[name] = sample.repaired(jnp.asarray(value), valid)
-        return self.pricer(**arguments).astype(x.dtype)
+def _end_to_end(arguments: Mapping[str, Any], dtype: np.dtype) -> Array:
+    """The pricer's arguments that can depend on the parameters."""
+    arrays = [leaf for leaf in jax.tree.leaves(dict(arguments)) if isinstance(leaf, Array)]
+    floats = [replicated(a).ravel().astype(dtype) for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    return jnp.concatenate([jnp.zeros(1, dtype), *floats])
 
 
-@functools.lru_cache(_KEPT_SEARCHES)
-def _search(formula: Lifted, max_steps: int) -> Staged:
-    def search(numbers: Any, *data: Array) -> Calibration:
-        return fit_book(functools.partial(formula, numbers), None, max_steps, *data)
-
-    return Staged(search)
-
-
-def _fit_eagerly(book: _Book, max_steps: int, start: Array, *data: Array) -> Calibration:
-    formula, numbers = quick_only(lift)(book.evaluate, start)
-    if (result := _search(formula, max_steps).attempt(numbers, start, *data)) is not None:
-        return result
-    formula, numbers = lift(book.evaluate, start)
-    return _search(formula, max_steps).complete(numbers, start, *data)
+def _is_ours(pricer: Pricer) -> bool:
+    return _is_ours(pricer.func) if isinstance(pricer, functools.partial) else any(pricer is p for p in OWN_PRICERS)
 
 
 @own_transfers
@@ -77,7 +61,9 @@ def calibrate(
     *,
     pricer: Pricer = price,
     weights: ArrayLike | None = None,
-    max_steps: int = 200,
+    bounds: Any = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
 ) -> Calibration:
     """Minimise `sum(weights * (pricer(**model(params)) - quotes) ** 2)` over `params`.
 
@@ -89,10 +75,13 @@ def calibrate(
         quotes: A vector of prices, one for each row of the book.
         pricer: `asian.price`, a pricer of `asian.discrete` or `sabr`, or a JAX function of your own.
         weights: One for each row; 1 by default. A row of weight 0, like a masked one, may hold anything.
-        max_steps: The most Gauss-Newton steps to take.
+        bounds: As for `fit_model`.
+        optimizer: An optax transformation that takes the search close to the minimum. Gauss-Newton steps end it. The
+            prices are then differentiated in reverse mode alone.
+        max_steps: The most steps to take: by default 200, or 10,000 with an `optimizer`.
 
     Raises:
-        ValueError: For a bad quote or weight, or a row without a price at the start, naming the row.
+        ValueError: For a bad quote, weight or bound, or a row without a price at the start, naming it.
             Under `jit` or `vmap` these give `converged=False` instead.
 
     Examples:
@@ -105,42 +94,46 @@ def calibrate(
     """
     given = {"quotes": quotes, "weights": 1.0 if weights is None else weights}
     columns = checks.read_columns(**given)
-    leaves, structure = jax.tree.flatten(params)
-    if not leaves:
-        raise ValueError("params holds no number to calibrate.")
-    leaves = [as_array("params", leaf) for leaf in leaves]
-    dtype = common_dtype(*columns.values(), *leaves)
-    params = jax.tree.unflatten(structure, [jnp.asarray(leaf, dtype) for leaf in leaves])
-
-    arguments = model(params)
+    setup = Setup.read(params, list(columns.values()), bounds, optimizer, max_steps)
+    arguments = model(setup.params)
     check_order(labels_of({**arguments, "quotes": quotes, "the quotes' weights": weights}))
     with nans_allowed():
-        prices = pricer(**arguments)
+        prices = jnp.asarray(pricer(**arguments))
     if prices.ndim > 1:
         raise ValueError(f"The book has shape {prices.shape}, but must be a vector. Use jax.vmap for many books.")
     checks.check_lengths({**columns, "the book": prices})
     for name, value in arguments.items():
         if name not in PER_FIXING and np.any(masked := mask_of(value)):
             columns["weights"] = jnp.where(masked, 0, columns["weights"])
-    checks.check_values(columns, RULES, "row")
+    rules = RULES | {"quotes": checks.NON_NEGATIVE} if _is_ours(pricer) else RULES
+    checks.check_values(columns, rules, "row")
     _check_start(prices, columns["weights"])
 
     rows = jnp.broadcast_shapes((1,), prices.shape, *map(shape_of, columns.values()))
-    # Without weights every row counts, and a row without a price shows in the search.
-    is_weighted = weights is not None or np.ndim(columns["weights"]) > 0
-    priced = jnp.broadcast_to(jnp.isfinite(prices) if is_weighted else True, rows)
-    quotes, weights = (jnp.broadcast_to(jnp.asarray(column, dtype), rows) for column in columns.values())
-    start, unravel = ravel_pytree(params)
-    book = _Book(lambda x: model(unravel(x)), pricer)
-    if is_eager() and not is_traced((params, quotes, weights, prices)):
-        result = _fit_eagerly(book, max_steps, start, quotes, weights, priced)
-    else:
-        result = fit_book(book.evaluate, book.repaired_prices, max_steps, start, quotes, weights, priced)
-    return result._replace(params=unravel(result.params))
+    x = setup.start.x
+    quotes, weights = (jnp.broadcast_to(jnp.asarray(column, x.dtype), rows) for column in columns.values())
+
+    def book(x: Array) -> list[Array]:
+        arguments = model(setup.unravel(x))
+        prices = jnp.broadcast_to(jnp.asarray(pricer(**arguments), x.dtype), rows)
+        return [replicated(prices), _end_to_end(arguments, x.dtype)]
+
+    result = models.run(
+        _fit,
+        book,
+        setup,
+        where(quotes < 0, jnp.nan, quotes) if _is_ours(pricer) and not checks.is_readable(quotes) else quotes,
+        weights=weights,
+        first_rows=prices,
+        is_weighted=np.ndim(columns["weights"]) > 0,
+        order=1,
+        reverse=optimizer is not None or is_large(len(quotes), len(x)),
+    )
+    return result._replace(params=setup.unravel(result.params))
 
 
 def _check_start(prices: Array, weights: Any) -> None:
-    if checks.is_readable(prices, weights) and np.any(unpriced := np.isnan(prices) & (np.asarray(weights) != 0)):
+    if checks.is_readable(prices, weights) and np.any(unpriced := ~np.isfinite(prices) & (np.asarray(weights) != 0)):
         raise ValueError(
             f"The model gives no price in row {np.argmax(unpriced)}: check that row's arguments and the start."
         )

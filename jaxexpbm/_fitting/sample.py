@@ -22,12 +22,12 @@ class Sample:
     weights: Array
     axis_name: Hashable | None = field(default=None, metadata={"static": True})
 
-    def harmless(self, values: Array) -> Array:
+    def mask_padding(self, values: Array) -> Array:
         """0 for what is not finite in a row of weight 0. Other values stay, for the derivative in that weight."""
         return where(_along_rows(self.weights == 0, values) & ~jnp.isfinite(values), 0, values)
 
     def total(self, values: Array) -> Array:
-        return self.over_shards((_along_rows(self.weights, values) * self.harmless(values)).sum(0))
+        return self.over_shards((_along_rows(self.weights, values) * self.mask_padding(values)).sum(0))
 
     def over_shards(self, part: Array) -> Array:
         return part if self.axis_name is None else lax.psum(part, self.axis_name)

@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import argmin, where
-from jaxexpbm._fitting.least_squares import Calibration, weigh
+from jaxexpbm._engine.lifting import hoist
+from jaxexpbm._fitting.least_squares import Calibration, sum_of_squares, valid_quotes
 from jaxexpbm._fitting.optimise import minimise
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import log_exprel, nan_unless, positive
@@ -48,9 +49,9 @@ def _decode(x: Array) -> dict[str, Array]:
 
 def fit(market: Smile, is_black: bool, vols: Array, weights: Array) -> Calibration:
     """`market` has a vector of strikes, and no parameters yet. A quote that is NaN is missing."""
-    valid, targets, sample = weigh(
-        vols, where(jnp.isnan(vols), 0, weights), jnp.isfinite(market.strike) & positive(vols)
-    )
+    weights = where(jnp.isnan(vols), 0, weights)
+    valid, all_valid = valid_quotes(vols, weights, jnp.isfinite(market.strike) & positive(vols))
+    targets, sample = where(valid, vols, 0), Sample(where(valid, weights, 0))
     is_enough = count_strikes(market.strike, sample.weights > 0) >= LEAST_QUOTES
     sound = market._replace(strike=where(valid, market.strike, market.forward))
 
@@ -59,12 +60,8 @@ def fit(market: Smile, is_black: bool, vols: Array, weights: Array) -> Calibrati
         return smile.black_vol() if is_black else smile.normal_vol()
 
     start = nan_unless(is_enough, _start(sound, is_black, targets, sample))
-    found = minimise(
-        lambda x: model(sound, x) - targets,
-        start,
-        sample,
-        least_squares=True,
-        max_steps=_MAX_STEPS,
-        longest_step=_LONGEST_STEP,
-    )
-    return Calibration(_decode(found.x), where(valid, found.rows, jnp.nan), found.converged, found.steps)
+    formula, numbers = hoist(lambda x: model(sound, x), start)
+    objective = sum_of_squares(formula, numbers, targets, sample.weights, all_valid, jnp.ones_like(start))
+    found = minimise(objective, start, max_steps=_MAX_STEPS, longest_step=_LONGEST_STEP)
+    residuals = where(valid, found.rows * objective.quote_unit, jnp.nan)
+    return Calibration(_decode(found.x), residuals, found.converged, found.steps)

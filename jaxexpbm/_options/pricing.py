@@ -13,7 +13,7 @@ from jaxexpbm._calls.dispatch import compiled
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import option
 from jaxexpbm._options.contract import Contract
-from jaxexpbm._options.terms import check_continuous
+from jaxexpbm._options.terms import OWN_PRICERS, check_continuous
 
 _public = functools.partial(compiled, check=check_continuous)
 
@@ -146,3 +146,6 @@ def implied_vol(
     log_value = where(solvable, jnp.log(where(solvable, value, 1)), jnp.inf)
     s = option.implied_s(log_value, where(solvable, payoff.d, 0), where(solvable, mu, 0), payoff.side)
     return where(solvable, s / where(solvable, s_per_vol, 1), value)
+
+
+OWN_PRICERS.extend([price, implied_vol])

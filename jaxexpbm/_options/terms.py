@@ -12,6 +12,8 @@ from jaxexpbm._numerics.scans import falling, falls
 
 # The arguments whose last axis runs over the fixings.
 PER_FIXING = ("fixings", "weights", "observed", "forwards", "vols", "expiries")
+# The library's functions that `calibrate` may be given. None of them is ever negative.
+OWN_PRICERS: list[Any] = []
 
 
 def is_flag(is_call: Any) -> Any:

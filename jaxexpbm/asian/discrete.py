@@ -20,7 +20,7 @@ from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import inversion
 from jaxexpbm._options.fixings import Calendar, Option
 from jaxexpbm._options.pricing import Greeks
-from jaxexpbm._options.terms import PER_FIXING, check_discrete, is_running_average
+from jaxexpbm._options.terms import OWN_PRICERS, PER_FIXING, check_discrete, is_running_average
 
 __all__ = ["average_strike", "greeks", "implied_vol", "on_curve", "on_futures", "price"]
 
@@ -268,3 +268,6 @@ def on_futures(
         expiries = jnp.zeros_like(fixings)
         decay = nan_unless(decay == 0, decay)
     return discount * option.price_on_futures(vols, expiries, decay)
+
+
+OWN_PRICERS.extend([price, implied_vol, average_strike, on_curve, on_futures])

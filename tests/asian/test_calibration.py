@@ -78,9 +78,12 @@ def test_a_custom_derivative_is_part_of_a_model():
         identity.defjvps(lambda dx, *_: slope * dx)
         return identity
 
-    for slope in (1.0, 2.0):
+    keys = []
+    for slope in (1.0, 2.0, 1.0):
         formula, numbers = lift(model(slope), 0.5)
         assert jax.jvp(functools.partial(formula, numbers), (0.5,), (1.0,))[1] == [slope]
+        keys.append(formula.keyed(numbers, 0.5, order=1, reverse=False))
+    assert keys[0] == keys[2] != keys[1]
 
 
 def at_strikes(strike, spot=100.0):

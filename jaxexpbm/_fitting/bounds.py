@@ -1,0 +1,115 @@
+"""Bounds on parameters: reading them from a user's pytree, and the box that they form."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxexpbm._calls import checks
+from jaxexpbm._calls.arguments import shape_of
+from jaxexpbm._calls.conversion import as_array
+from jaxexpbm._calls.records import name_of
+from jaxexpbm._engine.forms import where
+
+
+class Box(NamedTuple):
+    """The bounds of a vector of parameters. An end may be infinite."""
+
+    lower: Array
+    upper: Array
+
+    def clip(self, x: Array) -> Array:
+        """Unlike that of `jnp.clip`, its derivative on a bound is 1."""
+        return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
+
+    def excludes(self, x: Array) -> Array:
+        return (x < self.lower) | (x > self.upper)
+
+
+def clip(box: Box | None, x: Array) -> Array:
+    return x if box is None else box.clip(x)
+
+
+def is_inside(box: Box | None, x: Array) -> Array:
+    """For each parameter, whether it lies on neither of its bounds."""
+    return jnp.ones_like(x, bool) if box is None else (x != box.lower) & (x != box.upper)
+
+
+def is_free(box: Box | None, x: Array, gradient: Array) -> Array:
+    """For each parameter, whether it may move: its ends differ, and the gradient does not press it against one."""
+    if box is None:
+        return jnp.ones_like(x, bool)
+    presses = ((x == box.lower) & (gradient > 0)) | ((x == box.upper) & (gradient < 0))
+    return ~presses & (box.lower < box.upper)
+
+
+def _is_end(end: Any) -> bool:
+    if isinstance(end, list):
+        return all(entry is None or _is_end(entry) for entry in end)
+    return not isinstance(end, (tuple, Mapping))
+
+
+def _is_pair(bounds: Any, params: Any) -> bool:
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2 or not all(map(_is_end, bounds)):
+        return False
+    # For a sequence of parameters, a list inside the bounds is the pair of one of them.
+    return not (isinstance(params, (tuple, list)) and any(isinstance(end, list) for end in bounds))
+
+
+def _children(tree: Any) -> dict[Any, Any]:
+    """By name or by position. Empty for a leaf."""
+    pairs = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    return {name_of(path): child for path, child in pairs if path}
+
+
+def _pairs(bounds: Any, params: Any, name: str) -> list[tuple[Any, Any]]:
+    """One pair for each leaf of `params`."""
+    if bounds is None or _is_pair(bounds, params):
+        return [bounds or (None, None)] * len(jax.tree.leaves(params))
+    wanted = _children(params)
+    given = {str(key): pair for key, pair in bounds.items()} if isinstance(bounds, Mapping) else _children(bounds)
+    if not wanted or not (isinstance(bounds, Mapping) or len(given) == len(wanted)):
+        raise ValueError(f"{name} must be a pair (lower, upper), or pairs in the structure of params: got {bounds!r}.")
+    if unknown := [key for key in given if key not in wanted]:
+        raise ValueError(f"{name} names {unknown[0]!r}, which is not among the parameters {list(wanted)}.")
+    return [pair for key, child in wanted.items() for pair in _pairs(given.get(key), child, f"{name}[{key!r}]")]
+
+
+def _read_end(name: str, end: Any, default: float, shape: tuple[int, ...]) -> Any:
+    if isinstance(end, list):
+        end = [default if entry is None else entry for entry in end]
+    end = default if end is None else as_array(f"A bound of {name}", end)
+    try:
+        return (jnp if isinstance(end, Array) and not checks.is_readable(end) else np).broadcast_to(end, shape)
+    except ValueError:
+        raise ValueError(f"A bound of {name} has shape {shape_of(end)}, but {name} has shape {shape}.") from None
+
+
+def _check(name: str, dtype: np.dtype, **given: Any) -> None:
+    with np.errstate(over="ignore"):
+        seen = {key: np.asarray(value, dtype) for key, value in given.items() if checks.is_readable(value)}
+    if not {"lower", "upper"} <= seen.keys():
+        return
+    name = name.replace("{", "{{").replace("}", "}}") + "{entry}"
+    lower, upper = seen["lower"], seen["upper"]
+    checks.raise_at(np.isnan(lower) | np.isnan(upper), f"A bound of {name} is NaN. Pass None for no bound.")
+    checks.raise_at(lower > upper, f"The lower bound of {name}, {{lower:g}}, is above the upper, {{upper:g}}.", **seen)
+    if "start" in seen:
+        message = f"{name} starts at {{start:g}}, outside its bounds ({{lower:g}}, {{upper:g}})."
+        checks.raise_at((seen["start"] < lower) | (seen["start"] > upper), message, **seen)
+
+
+def read_bounds(bounds: Any, params: Any, dtype: np.dtype) -> Box | None:
+    """The box of the flattened `params`, whose leaves have been read. Raises for the faults that Python can see."""
+    if bounds is None:
+        return None
+    lowers, uppers = [], []
+    for (path, start), pair in zip(jax.tree.leaves_with_path(params), _pairs(bounds, params, "bounds"), strict=True):
+        name = name_of(path)
+        lowers.append(_read_end(name, pair[0], -np.inf, shape_of(start)))
+        uppers.append(_read_end(name, pair[1], np.inf, shape_of(start)))
+        _check(name, dtype, start=start, lower=lowers[-1], upper=uppers[-1])
+    return Box(*(jnp.concatenate([jnp.asarray(end, dtype).ravel() for end in ends]) for ends in (lowers, uppers)))

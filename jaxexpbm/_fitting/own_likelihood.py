@@ -1,0 +1,159 @@
+"""A user's own likelihood, maximised."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxexpbm._calls import checks
+from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
+from jaxexpbm._calls.conversion import as_array, mask_of
+from jaxexpbm._calls.staging import nans_allowed, own_transfers
+from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.sharding import replicated
+from jaxexpbm._fitting import bounds as boxes
+from jaxexpbm._fitting import models
+from jaxexpbm._fitting.likelihood import FitResult, covariance_at, mean_likelihood, summarise
+from jaxexpbm._fitting.models import Method, Setup, Start
+from jaxexpbm._fitting.objectives import FEW_PARAMETERS, is_large
+from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._numerics.special import nan_unless
+
+_RULES = {"weights": checks.NON_NEGATIVE}
+
+
+def _fit(robust: bool, method: Method, numbers: list, start: Start, weights: Array, defined: Array) -> FitResult:
+    """The parameters and their standard errors are vectors here."""
+    is_valid = checks.valid_rows({"weights": weights}, _RULES) & defined
+    all_valid = (is_valid | (weights == 0)).all() & start.is_valid
+    sample = Sample(where(is_valid, weights, 0))
+    objective = mean_likelihood(method.formula, numbers, sample, all_valid, start.unit, method.reverse)
+    found = start.minimise(objective, method.optimizer)
+    covariance, is_strict = covariance_at(found, objective, boxes.is_inside(start.scaled_box, found.x), robust)
+    estimates = nan_unless(jnp.isfinite(found.value), found.x * start.unit)
+    return summarise(found, objective, estimates, covariance, start.unit, is_strict)
+
+
+def _fit_plain(*args: Any) -> FitResult:
+    return _fit(False, *args)
+
+
+def _fit_robust(*args: Any) -> FitResult:
+    return _fit(True, *args)
+
+
+def _as_arrays(args: Any, is_wanted: Callable[[Any], bool]) -> Any:
+    return jax.tree.map(lambda leaf: as_array("args", leaf) if is_wanted(leaf) else leaf, args)
+
+
+def _usable(loglik: Callable[..., Array], params: Any, args: tuple) -> tuple:
+    """The arguments as `loglik` can take them. pandas objects stay if they may, so that their dates are checked."""
+    args = _as_arrays(args, np.ma.isMaskedArray)
+    if any(hasattr(leaf, "iloc") for leaf in jax.tree.leaves(args)):
+        try:
+            jax.eval_shape(lambda params: loglik(params, *args), params)
+        except TypeError:
+            return _as_arrays(args, lambda leaf: hasattr(leaf, "iloc"))
+    return args
+
+
+def _read_rows(rows: Any) -> Array:
+    rows = jnp.asarray(rows)
+    if rows.ndim == 0:
+        raise ValueError(
+            "loglik returns a scalar, but must return a vector with one term for each observation: no sum."
+        )
+    if rows.ndim > 1 or not rows.size:
+        raise ValueError(f"loglik returns shape {rows.shape}, but must return a vector: one term for each observation.")
+    return rows
+
+
+def _read_weights(weights: Any, rows: Array, data: list) -> Any:
+    """A row with a masked entry gets weight 0."""
+    column = checks.read_columns(weights=1.0 if weights is None else weights)["weights"]
+    checks.check_lengths({"weights": column, "the result of loglik": rows})
+    for leaf in data:
+        if shape_of(leaf)[:1] == rows.shape and np.any(masked := mask_of(leaf)):
+            column = jnp.where(masked.reshape(len(rows), -1).any(1), 0, column)
+    checks.check_values({"weights": column}, _RULES, "row")
+    if checks.is_readable(rows, column):
+        faults = ~np.isfinite(rows) & (np.asarray(column) != 0)
+        if faults.any():
+            row = np.argmax(faults)
+            raise ValueError(f"loglik is {rows[row]} in row {row} at the start: check that row's data and params.")
+    return column
+
+
+@own_transfers
+def fit_model(
+    loglik: Callable[..., Array],
+    params: Any,
+    *args: Any,
+    weights: ArrayLike | None = None,
+    bounds: Any = None,
+    optimizer: Any = None,
+    robust: bool = False,
+    max_steps: int | None = None,
+) -> FitResult:
+    """Maximise `sum(weights * loglik(params, *args))` over `params`.
+
+    Args:
+        loglik: A JAX function that gives a vector, with the log-likelihood of each observation. A step to parameters
+            that give NaN is shortened.
+        params: The starting parameters: any pytree of numbers and arrays.
+        args: The data. New data of the same shapes need no new compilation.
+        weights: How many times each observation counts. A row of weight 0, like a masked one, may hold anything.
+        bounds: One pair `(lower, upper)` for all parameters, or pairs in the structure of `params`. A dict may leave
+            names out. An end is `None`, a number or an array. Equal ends hold a parameter.
+        optimizer: An optax transformation, such as `optax.lbfgs()`, that takes the search close to the maximum.
+            Newton's method ends it. The likelihood is then differentiated in reverse mode alone.
+        robust: Whether to give sandwich standard errors, which hold for a wrong model too.
+        max_steps: The most steps to take: by default 200, or 10,000 with an `optimizer`.
+
+    Returns:
+        The estimates and their standard errors, in the structure of `params`. The error of a parameter that is held, or
+        ends on a bound, is NaN. The errors of the others treat it as fixed.
+
+    Raises:
+        ValueError: For bad bounds or weights, a result of `loglik` that is no vector, or a row without a likelihood at
+            the start. Under `jit` or `vmap`, bad values give `converged=False` instead.
+
+    Examples:
+        >>> import jaxexpbm as eb
+        >>> def loglik(p, x):
+        ...     return eb.logpdf(x, t=p["t"])
+        >>> result = fit_model(loglik, {"t": 0.2}, np.array([0.08, 0.11, 0.09, 0.15, 0.1]))
+        >>> print(f"{result.params['t']:.3f} +- {result.stderr['t']:.3f}")
+        0.099 +- 0.016
+    """
+    data = jax.tree.leaves(args)
+    check_order(labels_of({"weights": weights, **{f"args[{i}]": leaf for i, leaf in enumerate(data)}}))
+    typed = [leaf for leaf in (*data, weights) if isinstance(getattr(leaf, "dtype", None), np.dtype)]
+    setup = Setup.read(params, typed, bounds, optimizer, max_steps)
+    args = _usable(loglik, setup.params, args)
+    with nans_allowed():
+        rows = _read_rows(loglik(setup.params, *args))
+    column = _read_weights(weights, rows, data)
+    x = setup.start.x
+
+    result = models.run(
+        _fit_robust if robust else _fit_plain,
+        lambda x: [replicated(jnp.asarray(loglik(setup.unravel(x), *args), x.dtype))],
+        setup,
+        weights=jnp.broadcast_to(jnp.asarray(column, x.dtype), rows.shape),
+        first_rows=rows,
+        is_weighted=np.ndim(column) > 0,
+        order=2,
+        reverse=optimizer is not None or len(x) > FEW_PARAMETERS or is_large(len(rows), len(x)),
+    )
+    if setup.start.box is not None:
+        is_inside = boxes.is_inside(setup.start.box, result.params)
+        result = result._replace(
+            stderr=where(is_inside, result.stderr, jnp.nan),
+            covariance=where(is_inside[:, None] & is_inside[None], result.covariance, jnp.nan),
+        )
+    return result._replace(params=setup.unravel(result.params), stderr=setup.unravel(result.stderr))
