@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -n 2 --dist loadfile
-BENCHMARKS = law jobs first_call notebook asian discrete futures sabr averages bridge regressions
+BENCHMARKS = law jobs first_call notebook asian discrete futures sabr averages large_fits bridge regressions
 
 .PHONY: demo test test-slow lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%
