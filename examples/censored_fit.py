@@ -2,39 +2,29 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 
 import jaxexpbm as eb
 
 SIGMA, MU = 0.6, 0.1
+LIMIT = 1.25
 
 
-def law(params: jax.Array) -> eb.ExpFunctional:
-    return eb.ExpFunctional.from_gbm(spot=1.0, mu=params[0], sigma=jnp.exp(params[1]), horizon=1.0)
+def law(mu: float, sigma: float) -> eb.ExpFunctional:
+    return eb.ExpFunctional.from_gbm(spot=1.0, mu=mu, sigma=sigma, horizon=1.0)
+
+
+def loglik(params: dict, paid: jax.Array) -> jax.Array:
+    """A censored claim contributes the probability of exceeding the limit."""
+    claim = law(**params)
+    return jnp.where(paid < LIMIT, claim.logpdf(paid), claim.logsf(LIMIT))
 
 
 def main(size: int = 5000) -> tuple[float, float]:
-    truth, limit = jnp.array([MU, jnp.log(SIGMA)]), 1.25
-    claims = law(truth).sample(jax.random.key(0), size)
-    seen = claims[claims < limit]
-    censored = size - seen.size
-
-    @jax.jit
-    @jax.value_and_grad
-    def loss(params: jax.Array) -> jax.Array:
-        # A censored claim contributes the probability of exceeding the limit.
-        return -(law(params).logpdf(seen).sum() + censored * law(params).logsf(limit)) / size
-
-    optimiser, params = optax.adam(optax.cosine_decay_schedule(0.1, 200)), jnp.array([0.0, -1.0])
-    state = optimiser.init(params)
-    for _ in range(200):
-        updates, state = optimiser.update(loss(params)[1], state)
-        params = optax.apply_updates(params, updates)
-
-    mu, sigma = float(params[0]), float(jnp.exp(params[1]))
-    print(f"{censored} of {size} claims are censored.")
-    print(f"mu {mu:.3f} (true {MU}), sigma {sigma:.3f} (true {SIGMA})")
-    return mu, sigma
+    paid = jnp.minimum(law(MU, SIGMA).sample(jax.random.key(0), size), LIMIT)
+    result = eb.fit_model(loglik, {"mu": 0.0, "sigma": 0.4}, paid, bounds={"sigma": (0.01, None)})
+    print(f"{(paid == LIMIT).sum()} of {size} claims are censored. The truth is mu = {MU} and sigma = {SIGMA}.")
+    print(result)
+    return float(result.params["mu"]), float(result.params["sigma"])
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from examples import (
     many_devices,
     monthly_strip,
     numpyro_nuts,
+    oil_eras,
     pension_provision,
     sabr,
 )
@@ -24,6 +25,12 @@ def test_oil(tmp_path, capsys):
     assert alone > 1.15 * naive
     assert "rough model" in capsys.readouterr().out
     assert (tmp_path / "oil.png").stat().st_size > 10_000
+
+
+def test_oil_eras():
+    result, p_value = oil_eras.main()
+    assert result.params["sigma"].argmax() == list(oil_eras.FIRST_YEARS).index(2008)
+    assert p_value < 1e-3
 
 
 def test_censored_fit():
