@@ -54,10 +54,13 @@ def speeds() -> None:
     alpha, rho = RNG.uniform([0.006, 0], [0.012, 0.6], (98, 1, 2)).transpose(2, 0, 1)
     vols = np.asarray(eb.sabr.normal_vol(0.0, OFFSETS, expiry, alpha, 0, rho, 0.33 + np.exp(-expiry)))
     vols = vols + 1e-4 * RNG.standard_normal(vols.shape)
+    # Every tenth smile is hard: it frowns, or is so steep that its best rho lies on a limit.
+    vols[::20] = 0.008 - 0.5 * OFFSETS**2 + 0.01 * OFFSETS
+    vols[10::20] = 0.008 + 0.12 * OFFSETS - OFFSETS**2
     ours = task(lambda expiry, vols: eb.sabr.fit(0.0, OFFSETS, expiry, 0, normal_vols=vols), expiry[:, 0], vols)
     time, unit = medians(ours, lambda: fit_hagan(expiry[:, 0], vols), repeats=5)
     row(
-        "A fit of 98 normal smiles",
+        "A fit of 98 normal smiles, 10 of them hard",
         f"{time * 1e6:,.0f}",
         "SciPy over Hagan's formula",
         f"{unit * 1e6:,.0f}",

@@ -6,6 +6,7 @@ The range is `volvol^2 expiry <= 12` and `abs(rho) <= 0.999`. Beyond it the resu
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,13 +19,14 @@ from jaxexpbm._calls.arguments import broadcast_shape, promote
 from jaxexpbm._calls.dispatch import binder, compiled
 from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._calls.terms import over_terms
+from jaxexpbm._engine.batches import map_searches
 from jaxexpbm._fitting import smiles
 from jaxexpbm._fitting.least_squares import Calibration
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import sabr_terms
 from jaxexpbm._options.payoff import sign_of
 from jaxexpbm._options.terms import OWN_PRICERS, is_flag
-from jaxexpbm._sabr.smile import Smile
+from jaxexpbm._sabr.smile import PARAMETERS, Market, Smile
 
 __all__ = ["black_vol", "fit", "normal_vol", "price"]
 
@@ -48,7 +50,10 @@ def _public(function: Callable[..., Array]) -> Callable[..., Array]:
     @own_transfers
     def call(*args: Any, **kwargs: Any) -> Array:
         arguments = bind(args, kwargs)
-        return program(sabr_terms.check_model(arguments))(**arguments)
+        beta = sabr_terms.check_model(arguments)
+        if function.__name__ != "price":
+            sabr_terms.check_support(arguments, "strike", is_black=function.__name__ == "black_vol")
+        return program(beta)(**arguments)
 
     return call
 
@@ -88,7 +93,7 @@ def price(
         >>> print(f"{price(4.35, 4.0, expiry=10.0, alpha=0.68, beta=0, rho=-0.0286, volvol=0.3691):.4f}")
         1.1392
     """
-    value = Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).price(sign_of(is_call))
+    value = Smile(Market(forward, strike, expiry, beta, shift), alpha, rho, volvol).price(sign_of(is_call))
     return nan_unless(is_flag(is_call) & (discount >= 0) & (discount < jnp.inf), discount * value)
 
 
@@ -102,7 +107,7 @@ def normal_vol(
         >>> print(f"{1e4 * normal_vol(0.03, 0.04, expiry=30.0, alpha=0.0058, beta=0, rho=0.55, volvol=0.35):.1f} bp")
         75.7 bp
     """
-    return Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).normal_vol()
+    return Smile(Market(forward, strike, expiry, beta, shift), alpha, rho, volvol).normal_vol()
 
 
 @_public
@@ -115,26 +120,32 @@ def black_vol(
         >>> print(f"{black_vol(1000.0, 1000.0, expiry=1.0, alpha=0.2, beta=1, rho=-0.75, volvol=1.0):.4f}")
         0.1935
     """
-    return Smile(forward, strike, expiry, alpha, beta, rho, volvol, shift).black_vol()
+    return Smile(Market(forward, strike, expiry, beta, shift), alpha, rho, volvol).black_vol()
 
 
 @functools.cache
-def _fit(known_beta: int | None, is_black: bool) -> Callable[[dict[str, Any]], Calibration]:
-    def one(forward: Array, expiry: Array, beta: Array, shift: Array, strikes: Array, *quotes: Array) -> Calibration:
-        market = Smile(
-            forward, strikes, expiry, forward, beta if known_beta is None else known_beta, forward, forward, shift
-        )
-        return smiles.fit(market, is_black, *quotes)
+def _fit(known_beta: int | None, is_black: bool, match_atm: bool) -> Callable[[dict[str, Any]], Calibration]:
+    def one(smile: dict[str, Array]) -> Calibration:
+        beta = smile["beta"] if known_beta is None else known_beta
+        forward = jnp.where(smile["beta"] == beta, smile["forward"], jnp.nan)
+        market = Market(forward, smile["strikes"], smile["expiry"], beta, smile["shift"])
+        held = {name: smile[name] for name in PARAMETERS if name in smile}
+        return smiles.fit(smiles.Quotes(market, smile["vols"], smile["weights"], held), is_black, match_atm)
 
     def each(**arguments: Array) -> Calibration:
         shape = broadcast_shape(arguments, sabr_terms.PER_QUOTE)
-        names = "forward", "expiry", "beta", "shift", *sabr_terms.PER_QUOTE
-        mapped = one
-        for _ in shape:
-            mapped = jax.vmap(mapped)
-        return mapped(*(jnp.broadcast_to(a, shape + a.shape[len(shape) :]) for a in map(arguments.__getitem__, names)))
+        if not shape:
+            return one(arguments)
 
-    return over_terms(each, sabr_terms.PER_QUOTE)
+        def flat(a: Array) -> Array:
+            quotes = a.shape[len(shape) :]
+            return jnp.broadcast_to(a, shape + quotes).reshape(math.prod(shape), *quotes)
+
+        results = map_searches(one, jax.tree.map(flat, arguments))
+        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+
+    # A known beta has one method, so a NaN or a failed fit is final.
+    return over_terms(each, sabr_terms.PER_QUOTE, is_final=known_beta is not None)
 
 
 @own_transfers
@@ -148,6 +159,10 @@ def fit(
     black_vols: ArrayLike | None = None,
     shift: ArrayLike = 0.0,
     weights: ArrayLike | None = None,
+    alpha: ArrayLike | None = None,
+    rho: ArrayLike | None = None,
+    volvol: ArrayLike | None = None,
+    match_atm: bool = False,
 ) -> Calibration:
     """Fit `alpha`, `rho` and `volvol` to each smile, by least squares on the quoted volatilities.
 
@@ -163,10 +178,15 @@ def fit(
         black_vols: Or Black volatilities, of the shifted forward.
         shift: As for `price`.
         weights: Of the squared errors; 1 by default.
+        alpha: `None` to estimate it; else its value, which is held. The result's `params` include held ones.
+        rho: Likewise.
+        volvol: Likewise.
+        match_atm: Whether to choose `alpha` so that the quote at the forward is reproduced to rounding.
 
     Raises:
-        ValueError: For a bad quote or weight, naming it; and for a single smile with fewer than three strikes quoted.
-            Among many, or under `jit`, such a smile gets `converged=False`.
+        ValueError: For a bad quote or weight, naming it. Also for a single smile with fewer strikes quoted than
+            parameters to estimate, or without the quote that `match_atm` needs. Among many, or under `jit`, such a
+            smile gets NaN and `converged=False`.
 
     Examples:
         >>> strikes = [0.02, 0.025, 0.03, 0.035, 0.04]
@@ -178,8 +198,11 @@ def fit(
         raise TypeError("Pass the quotes as normal_vols or as black_vols, and not both.")
     name, vols = ("normal_vols", normal_vols) if black_vols is None else ("black_vols", black_vols)
     given = {"forward": forward, "strikes": strikes, "expiry": expiry, "beta": beta, "shift": shift, name: vols}
-    arguments = sabr_terms.read_smiles(name, given | {"weights": 1.0 if weights is None else weights})
-    return _fit(sabr_terms.check_model(arguments), black_vols is not None)(arguments)
+    if match_atm and alpha is not None:
+        raise ValueError("match_atm chooses alpha, so alpha cannot be held too.")
+    held = {key: value for key, value in zip(PARAMETERS, (alpha, rho, volvol), strict=True) if value is not None}
+    arguments = sabr_terms.read_smiles(name, given | held | {"weights": 1.0 if weights is None else weights}, match_atm)
+    return _fit(sabr_terms.check_model(arguments), black_vols is not None, bool(match_atm))(arguments)
 
 
 OWN_PRICERS.extend([price, normal_vol, black_vol])

@@ -9,8 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxexpbm._calls.arguments import is_traced
-from jaxexpbm._engine.programs import eager_jit, is_eager, quick_only
+from jaxexpbm._engine.programs import eager_jit, is_eager, is_traced, quick_only
 from jaxexpbm._engine.sharding import in_mesh_of
 
 P = ParamSpec("P")
@@ -53,10 +52,15 @@ class Staged:
         function: Takes its static arguments first.
         static: Their number.
         missing: For an elementwise function, from the other arguments to the points at which one is NaN.
+        is_final: Whether the function has no slow routes, so that its first result always stands.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: int = 0, missing: Callable[..., Any] = lambda *_: False
+        self,
+        function: Callable[..., Any],
+        static: int = 0,
+        missing: Callable[..., Any] = lambda *_: False,
+        is_final: bool = False,
     ) -> None:
         @functools.wraps(function)
         def complete(*args: Any) -> Any:
@@ -71,24 +75,18 @@ class Staged:
 
         self.complete = jax.jit(complete, static_argnums=range(static))
         self._quick = eager_jit(quick_only(attempt), static)
-        self._static = static
-        self._needed_slow_routes: set[tuple] = set()
+        self._is_final = is_final
 
     def attempt(self, *args: Any) -> Any:
-        """The quick result, or None. Only one flag leaves the device."""
+        """The quick result, or None. Only one flag leaves the device.
+
+        It is always tried first. The two programs round differently, and the same call must give the same bits.
+        """
         if not is_eager() or is_traced(args):
-            return None
-        # Once the complete program is compiled for a signature, it is as fast as the quick one.
-        leaves, structure = jax.tree.flatten(args[self._static :])
-        signature = args[: self._static], structure, tuple(map(jax.typeof, leaves))
-        if signature in self._needed_slow_routes:
             return None
         with nans_allowed():
             result, doubt = self._quick(*args)
-        if not jax.device_get(doubt):
-            return result
-        self._needed_slow_routes.add(signature)
-        return None
+        return result if self._is_final or not jax.device_get(doubt) else None
 
     @own_transfers
     def __call__(self, *args: Any) -> Any:

@@ -53,6 +53,8 @@ def on_aligned(function: Callable[..., Any], per_term: Collection[str], argument
     return over_explicit_axes(on_shard, len(broadcast_shape(given, per_term)), *given.values())
 
 
-def over_terms(function: Callable[..., Any], per_term: Collection[str]) -> Callable[[Arguments], Any]:
+def over_terms(
+    function: Callable[..., Any], per_term: Collection[str], is_final: bool = False
+) -> Callable[[Arguments], Any]:
     """Jit a function, for arguments that have been read. It receives them `aligned`."""
-    return Staged(lambda arguments: on_aligned(function, per_term, arguments))
+    return Staged(lambda arguments: on_aligned(function, per_term, arguments), is_final=is_final)

@@ -5,12 +5,15 @@ Arguments are one-dimensional, of the batch's length or of length 1. Results are
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import once, take, where
+from jaxexpbm._engine.programs import is_quick_only
 from jaxexpbm._engine.sharding import while_loop
 
 Batched = Callable[..., Array]
@@ -107,3 +110,11 @@ def retry_gaps(function: Batched, args: Sequence[Array], results: list[Array], c
         return where(values == mark, -mark, values)
 
     return [where(r == -mark, mark, r) for r in fill_gaps(once_only, args, results, chunk)]
+
+
+def map_searches(function: Callable[[Any], Any], members: Any) -> Any:
+    """`vmap` for a function whose loops run to different lengths. On a CPU none then waits for the slowest."""
+    one_by_one, together = functools.partial(lax.map, function), jax.vmap(function)
+    if is_quick_only():  # outside `jit`, where the platform is known
+        return (one_by_one if jax.default_backend() == "cpu" else together)(members)
+    return lax.platform_dependent(members, cpu=one_by_one, default=together)

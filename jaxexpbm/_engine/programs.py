@@ -26,6 +26,15 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _NO_TRACE
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(*values: Any) -> bool:
+    """Whether Python can see the values: none is traced, or spread over several processes."""
+    return all(not isinstance(v, jax.core.Tracer) and getattr(v, "is_fully_addressable", True) for v in values)
+
+
 def is_quick_only() -> bool:
     return _quick_only.value
 

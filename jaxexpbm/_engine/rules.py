@@ -69,6 +69,47 @@ def as_value_of(function: Callable[..., Array], value: Array, *args: Array) -> A
     return with_tangent(lambda _, args, tangents: pushforward(function, args, tangents), value, *args)
 
 
+def frozen_where(condition: Array, tree: Any) -> Any:
+    """The arrays of a pytree, without derivatives where the condition holds. No NaN passes back through them there."""
+    return jax.tree.map(lambda a: jnp.where(condition, lax.stop_gradient(a), a) if isinstance(a, Array) else a, tree)
+
+
+def derivatives_only(condition: Array, value: Array) -> Array:
+    """0 where the condition holds, with the derivatives of `value` all the same."""
+    return value - jnp.where(condition, lax.stop_gradient(value), 0)
+
+
+@dataclass(frozen=True)
+class _SlopeInFirst:
+    """The partial derivative, in the arguments `argnums`, of f(x, ...) - f(stop_gradient(x), ...). It is 0."""
+
+    function: Callable[..., Array]
+    argnums: tuple[int, ...] = ()
+
+    def __call__(self, zero: Array, args: Sequence[Array], tangents: Tangents) -> Array:
+        def factor(i: int) -> Array:
+            if i > 0:
+                return with_tangent(_SlopeInFirst(self.function, (*self.argnums, i)), lax.stop_gradient(zero), *args)
+            return functools.reduce(partial_derivative, (*self.argnums, 0), self.function)(*args)
+
+        return total(zero, [factor(i) * tangent for i, tangent in enumerate(tangents) if tangent is not None])
+
+
+def partial_derivative(function: Callable[..., Array], argnum: int) -> Callable[..., Array]:
+    """Of an elementwise function."""
+    return lambda *args: jax.jvp(in_arguments(function, args, [argnum]), [args[argnum]], [jnp.ones_like(args[argnum])])[
+        1
+    ]
+
+
+def slope_in_first(function: Callable[..., Array], like: Array, *args: Array) -> Array:
+    """0, with those derivatives of an elementwise `function(*args)` that involve its first argument.
+
+    The function is traced only when such a derivative is asked for.
+    """
+    return with_tangent(_SlopeInFirst(function), jnp.zeros_like(like), *args)
+
+
 def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a cheap stage of a `scan`. Reverse mode stores only its arguments, so the forward loops stay as they were."""
     return jax.checkpoint(function, prevent_cse=False)

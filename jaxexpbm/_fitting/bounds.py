@@ -13,6 +13,7 @@ from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._calls.records import name_of
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import is_readable
 
 
 class Box(NamedTuple):
@@ -83,14 +84,14 @@ def _read_end(name: str, end: Any, default: float, shape: tuple[int, ...]) -> An
         end = [default if entry is None else entry for entry in end]
     end = default if end is None else as_array(f"A bound of {name}", end)
     try:
-        return (jnp if isinstance(end, Array) and not checks.is_readable(end) else np).broadcast_to(end, shape)
+        return (jnp if isinstance(end, Array) and not is_readable(end) else np).broadcast_to(end, shape)
     except ValueError:
         raise ValueError(f"A bound of {name} has shape {shape_of(end)}, but {name} has shape {shape}.") from None
 
 
 def _check(name: str, dtype: np.dtype, **given: Any) -> None:
     with np.errstate(over="ignore"):
-        seen = {key: np.asarray(value, dtype) for key, value in given.items() if checks.is_readable(value)}
+        seen = {key: np.asarray(value, dtype) for key, value in given.items() if is_readable(value)}
     if not {"lower", "upper"} <= seen.keys():
         return
     name = name.replace("{", "{{").replace("}", "}}") + "{entry}"

@@ -15,6 +15,7 @@ from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
 from jaxexpbm._calls.conversion import mask_of
 from jaxexpbm._calls.staging import nans_allowed, own_transfers
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting import models
 from jaxexpbm._fitting.false_minima import is_on_plateau, is_saddle
@@ -122,7 +123,7 @@ def calibrate(
         _fit,
         book,
         setup,
-        where(quotes < 0, jnp.nan, quotes) if _is_ours(pricer) and not checks.is_readable(quotes) else quotes,
+        where(quotes < 0, jnp.nan, quotes) if _is_ours(pricer) and not is_readable(quotes) else quotes,
         weights=weights,
         first_rows=prices,
         is_weighted=np.ndim(columns["weights"]) > 0,
@@ -133,7 +134,7 @@ def calibrate(
 
 
 def _check_start(prices: Array, weights: Any) -> None:
-    if checks.is_readable(prices, weights) and np.any(unpriced := ~np.isfinite(prices) & (np.asarray(weights) != 0)):
+    if is_readable(prices, weights) and np.any(unpriced := ~np.isfinite(prices) & (np.asarray(weights) != 0)):
         raise ValueError(
             f"The model gives no price in row {np.argmax(unpriced)}: check that row's arguments and the start."
         )

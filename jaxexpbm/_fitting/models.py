@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxexpbm._calls.arguments import common_dtype, is_traced
-from jaxexpbm._calls.checks import is_readable
+from jaxexpbm._calls.arguments import common_dtype
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Formula, lift
-from jaxexpbm._engine.programs import is_eager, quick_only
+from jaxexpbm._engine.programs import is_eager, is_readable, is_traced, quick_only
 from jaxexpbm._engine.sharding import replicated, varies_like, vary_like
 from jaxexpbm._fitting import bounds
 from jaxexpbm._fitting.bounds import Box

@@ -14,6 +14,7 @@ from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
 from jaxexpbm._calls.conversion import as_array, mask_of
 from jaxexpbm._calls.staging import nans_allowed, own_transfers
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting import bounds as boxes
 from jaxexpbm._fitting import models
@@ -80,7 +81,7 @@ def _read_weights(weights: Any, rows: Array, data: list) -> Any:
         if shape_of(leaf)[:1] == rows.shape and np.any(masked := mask_of(leaf)):
             column = jnp.where(masked.reshape(len(rows), -1).any(1), 0, column)
     checks.check_values({"weights": column}, _RULES, "row")
-    if checks.is_readable(rows, column):
+    if is_readable(rows, column):
         faults = ~np.isfinite(rows) & (np.asarray(column) != 0)
         if faults.any():
             row = np.argmax(faults)

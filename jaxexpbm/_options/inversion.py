@@ -1,13 +1,10 @@
 """The volatility of an option on discrete fixings, from its price."""
 
 import math
-from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.black import rough_deviation
@@ -40,15 +37,8 @@ def _solve(target: Array, shares: Array, times: Array, d: Array) -> Array:
     return roots.search(miss, guess, guess - 10, highest, math.sqrt(epsilon(d)), max_steps=40)
 
 
-def _tangent(log_vol: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
-    solved = ~jnp.isnan(log_vol)
-    at = where(solved, log_vol, -2)
-
-    def miss(target: Array, *terms: Array) -> Array:
-        return _value(at, *terms)[0] - target
-
-    slope = jax.jvp(lambda x: _value(x, *args[1:])[0], (at,), (jnp.ones_like(at),))[1]
-    return where(solved, -rules.pushforward(miss, args, tangents) / where(solved, slope, 1), 0)
+def _miss(log_vol: Array, target: Array, *terms: Array) -> Array:
+    return _value(log_vol, *terms)[0] - target
 
 
 def implied_vol(price: Array, option: Option) -> Array:
@@ -57,5 +47,5 @@ def implied_vol(price: Array, option: Option) -> Array:
     # The other options are skipped, on arguments whose derivatives spoil nothing.
     d = where(solvable, option.payoff.d, 0)
     args = where(solvable, value, jnp.nan), option.shares, option.times, d
-    log_vol = rules.with_tangent(_tangent, _solve(*lax.stop_gradient(args)), *args)
+    log_vol = roots.implicit(_miss, _solve(*lax.stop_gradient(args)), *args, stand_in=-2.0)
     return where(solvable, jnp.exp(where(solvable, log_vol, 0)), value)

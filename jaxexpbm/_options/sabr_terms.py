@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, read
-from jaxexpbm._calls.checks import is_readable, raise_at, readable
+from jaxexpbm._calls.checks import raise_at, readable
 from jaxexpbm._calls.conversion import mask_of
 from jaxexpbm._calls.terms import count_terms
+from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._numerics.special import positive
 from jaxexpbm._options.terms import check_flag
-from jaxexpbm._sabr.smile import LARGEST_RHO, LEAST_QUOTES, count_strikes
+from jaxexpbm._sabr.smile import LARGEST_RHO, PARAMETERS, count_strikes, is_at_forward
 from jaxexpbm._tables.layout import SABR_MAX_T
 
 PER_QUOTE = ("strikes", "vols", "weights")  # the arguments whose last axis runs over one smile
@@ -47,6 +48,52 @@ def check_model(arguments: dict[str, Any]) -> int | None:
     return next((known for known in (0, 1) if not (beta == 1 - known).any()), None)
 
 
+def check_support(arguments: dict[str, Any], name: str, *, is_black: bool, is_quoted: Any = True) -> None:
+    """A lognormal model, like a Black volatility, needs a positive shifted strike. `name` is that of the strikes."""
+    if not is_readable(arguments[name], arguments["shift"], arguments["beta"]):
+        return
+    strike, shift, beta = (np.asarray(arguments[key]) for key in (name, "shift", "beta"))
+    message = (
+        f"{name}{{entry}} is {{strike:g}}, at or below minus the shift of {{shift:g}}, where a lognormal has no "
+        "volatility. The result is NaN there. Pass a larger shift."
+    )
+    advice.warn_at((strike + shift <= 0) & (is_black | (beta == 1)) & is_quoted, message, strike=strike, shift=shift)
+
+
+def _check_strikes(
+    name: str, forward: np.ndarray, strikes: np.ndarray, vols: np.ndarray, is_quoted: np.ndarray
+) -> None:
+    """Cubes are published in percent, and by distance from the forward. `forward` has a last axis of length 1."""
+    if name == "normal_vols":
+        # No quoted strike lies 15 yearly deviations away. Rates, as plain numbers, are below 0.2.
+        is_far = is_quoted & (abs(strikes - forward) > np.maximum(15 * vols, 0.2)) & (vols < 0.1)
+        message = (
+            "strikes{entry} is {strike:g}, too far from the forward of {forward:g} for a normal volatility of {vol:g}. "
+            "They look like percent or basis points. A rate of 4% is 0.04."
+        )
+        advice.warn_at(is_far, message, strike=strikes, forward=forward, vol=vols)
+    known = np.ma.masked_invalid(strikes)
+    lowest, middle, highest = (
+        np.ma.filled(f(known, axis=-1, keepdims=True), np.nan) for f in (np.ma.min, np.ma.median, np.ma.max)
+    )
+    surround_zero = (lowest < 0) & (highest > 0) & (abs(middle) < abs(forward - middle) / 3)
+    message = (
+        "The strikes{entry} surround 0, and not the forward of {forward:g}. They look like distances from the forward. "
+        "Pass forward + strikes."
+    )
+    is_distance = surround_zero & (abs(forward) > (highest - lowest) / 20)
+    advice.warn_at(is_distance[..., 0], message, forward=forward[..., 0])
+
+
+def _check_enough(
+    seen: dict[str, Any], strikes: np.ndarray, is_quoted: np.ndarray, least: int, match_atm: bool
+) -> None:
+    if (count := count_strikes(strikes, is_quoted)) < least:
+        raise ValueError(f"The smile has too few quotes: {count} strikes, where at least {least} are needed.")
+    if match_atm and "forward" in seen and not is_at_forward(strikes[is_quoted], seen["forward"]).any():
+        raise ValueError(f"match_atm needs a quote at the forward of {seen['forward']:g}, but the smile has none.")
+
+
 def _check_units(name: str, seen: dict[str, Any], counts: np.ndarray) -> None:
     if name == "black_vols":
         advice.on_percentage({name: seen["vols"]}, name, counts)
@@ -58,7 +105,7 @@ def _check_units(name: str, seen: dict[str, Any], counts: np.ndarray) -> None:
         advice.warn_at(is_large, message, vol=seen["vols"])
 
 
-def read_smiles(name: str, given: dict[str, Any]) -> dict[str, Any]:
+def read_smiles(name: str, given: dict[str, Any], match_atm: bool) -> dict[str, Any]:
     """The arguments of a fit, with the quotes under `vols`. A masked strike or weight leaves its quote out too."""
     arguments = read(**given)
     count_terms(arguments, ("strikes", name, "weights"))
@@ -79,6 +126,12 @@ def read_smiles(name: str, given: dict[str, Any]) -> dict[str, Any]:
     )
     raise_at(counts & ~np.isfinite(strikes), "strikes{entry} is {k}, but has a quote.", k=strikes)
     _check_units(name, seen, counts)
-    if not broadcast_shape(arguments, PER_QUOTE) and (count := count_strikes(strikes, counts)) < LEAST_QUOTES:
-        raise ValueError(f"The smile has too few quotes: {count} strikes, where at least {LEAST_QUOTES} are needed.")
+    shape = broadcast_shape(arguments, PER_QUOTE)
+    by_smile = {key: seen[key][..., None] for key in ("forward", "shift", "beta") if key in seen}
+    if "forward" in seen:
+        _check_strikes(name, by_smile["forward"], strikes, vols, counts)
+    if {"shift", "beta"} <= seen.keys():
+        check_support(by_smile | {"strikes": strikes}, "strikes", is_black=name == "black_vols", is_quoted=counts)
+    if not shape:
+        _check_enough(seen, strikes, counts, max(1, sum(key not in given for key in PARAMETERS)), match_atm)
     return arguments

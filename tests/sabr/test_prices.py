@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxexpbm import sabr
-from tests.helpers import reference
+from tests.helpers import reference, soon
 
 NAMES = "forward", "strike", "expiry", "alpha", "rho", "volvol"
 MODEL = {"forward": 1.0, "expiry": 2.0, "alpha": 0.3, "rho": -0.4, "volvol": 0.6}
@@ -142,3 +142,20 @@ def test_beta_may_be_an_array_or_traced():
 def test_beyond_the_range_is_nan_with_a_warning(case):
     with pytest.warns(UserWarning, match=next(iter(case))):
         assert np.isnan(sabr.price(**MODEL | case, strike=1.1, beta=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_limits_without_volatility_or_time(dtype):
+    def price(forward):
+        return sabr.price(forward, dtype([0.8, 1.2]), 1.0, 0.0, 1, -0.3, 0.5).sum()
+
+    assert soon(lambda forward: jax.jvp(jax.grad(price), (forward,), (forward,)))(dtype(1)) == (1, 0)
+
+    def vols(expiry, alpha):
+        return sabr.black_vol(1.0, 1.5, expiry, alpha, 1, -0.3, 0.5)
+
+    expiry, alpha = dtype([0, 1e-7, 1e-5, 1]), dtype([0.2, 0.2, 0.2, 0])
+    slopes = soon(jax.grad(lambda expiry: vols(expiry, alpha).sum()))(expiry)
+    assert_allclose(slopes, [0.002145] * 3 + [0], rtol=3e-4)
+    assert_array_equal(sabr.normal_vol(dtype(0.03), dtype([0.03, 0.04]), 1.0, 0.0, 0, -0.3, 0.5), 0)
