@@ -1,171 +1,140 @@
-"""The dates of a pandas series of averages: their order, their calendar, and the periods that are absent.
+"""From the dates of a pandas series of averages to consecutive periods.
 
-pandas is never imported here. An object that has dates brings it along.
+The rule: the rows are sorted by date. The dates keep a calendar, and a period of it without a row is missing. If two
+readings remain, the horizon may choose between them. Whatever is not certain gets a warning.
 """
 
-import datetime
-import itertools
-import re
-import sys
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxexpbm._averages.calendars import Calendar, calendar_of, changes_frequency
+from jaxexpbm._averages.labels import read_labels
 from jaxexpbm._calls import advice
-from jaxexpbm._calls.checks import is_readable
+from jaxexpbm._engine.programs import is_readable
 
-_DAY = np.timedelta64(1, "D")
-_ISO = re.compile(r"\s*(\d{4}-\d{2}(?:-\d{2}(?:[T ]\d{2}:\d{2}(?::\d{2}(?:\.\d+)?)?)?)?) ?(Z|[+-]\d{2}:?\d{2})?\s*")
-_UNEQUAL = 1.15  # the ratio of two horizons beyond which they are not those of one calendar; months reach 31 / 28
-_LONGEST_HOLIDAY = 12  # days between two trading days
-
-
-class _Calendar(NamedTuple):
-    name: str
-    days: float
-    years: float
-    months: int
-    slack: float  # the days by which a label may move within its period, as the last business day does
-
-
-_CALENDARS = {
-    "Y": _Calendar("year", 365.25, 1.0, 12, 20),
-    "Q": _Calendar("quarter", 365.25 / 4, 1 / 4, 3, 14),
-    "M": _Calendar("month", 365.25 / 12, 1 / 12, 1, 10),
-    "W": _Calendar("week", 7.0, 7 / 365, 0, 4.5),
-}
-
-
-def _instant(label: Any) -> np.datetime64 | None:
-    """In local time. NaT for an empty label, and None for one that is no date."""
-    if isinstance(label, str):
-        match = _ISO.fullmatch(label)
-        try:
-            return np.datetime64(match[1], "s") if match else None
-        except ValueError:
-            return None
-    if label is None or label is sys.modules["pandas"].NA or (np.ndim(label) == 0 and label != label):
-        return np.datetime64("NaT", "s")
-    if isinstance(label, datetime.datetime):
-        return np.datetime64(label.replace(tzinfo=None), "s")
-    return np.datetime64(label, "s") if isinstance(label, datetime.date) else None
-
-
-def dates_of(index: Any) -> np.ndarray | None:
-    """The labels of a pandas axis, if they are dates."""
-    if hasattr(index, "to_timestamp"):
-        index = index.to_timestamp()
-    if index.dtype.kind == "M":
-        # Intraday labels would repeat when the clocks go back.
-        is_intraday = index.tz is not None and (index.hour != index.hour[0]).any() and len(set(index.date)) < len(index)
-        return (index.tz_convert(None) if is_intraday else index.tz_localize(None)).to_numpy()
-    if index.dtype.kind != "O" or index.nlevels > 1:
-        return None
-    dates = [_instant(label) for label in index]
-    is_dated = all(date is not None for date in dates) and not all(np.isnat(date) for date in dates)  # type: ignore[arg-type]
-    return np.array(dates) if is_dated else None
-
-
-def _by_spacing(calendar: _Calendar, dates: np.ndarray) -> np.ndarray | None:
-    """The period of each of these rising dates, counted from the first; None if they do not fit the calendar."""
-    days = (dates - dates[0]) / _DAY
-    gaps = np.diff(days)
-    steps = np.round(gaps / calendar.days).astype(int)
-    numbers = np.r_[0, steps.cumsum()]
-    # A working week is so short that chance would fit it, so most of its labels must share their day.
-    is_regular = calendar.months or np.mean(abs(gaps - 7 * steps) < 0.5) >= 0.5
-    keeps_step = np.ptp(days - numbers * calendar.days) <= calendar.slack
-    return numbers if steps.min() == 1 and keeps_step and is_regular else None
-
-
-def _by_membership(calendar: _Calendar, dates: np.ndarray) -> np.ndarray | None:
-    """The same for labels that wander over their periods. They show a calendar only if most periods are present."""
-    if calendar.months:
-        numbers = dates.astype("datetime64[M]").astype(int) // calendar.months
-    else:
-        numbers = (dates.astype("datetime64[D]") - np.datetime64("1970-01-05")).astype(int) // 7
-    steps = np.diff(numbers)
-    is_dense = (
-        steps.min() == 1 and np.mean(steps == 1) >= 0.9 and np.median(np.diff(dates) / _DAY) > 0.75 * calendar.days
-    )
-    return numbers - numbers[0] if is_dense else None
-
-
-def _calendar_of(dates: np.ndarray) -> tuple[_Calendar, np.ndarray] | None:
-    gaps = np.diff(dates) / _DAY
-    for numbers_in, calendar in itertools.product((_by_spacing, _by_membership), _CALENDARS.values()):
-        has_own_rhythm = len(gaps) > 2 and np.ptp(gaps) == 0 and abs(gaps[0] - calendar.days) > 1  # such as four weeks
-        if not has_own_rhythm and (numbers := numbers_in(calendar, dates)) is not None:
-            return calendar, numbers
-    return None
-
-
-def _trading_day(dates: np.ndarray) -> float | None:
-    """For daily data, the mean length of a step in years. Weekends and holidays are no gaps."""
-    gaps = np.round(np.diff(dates) / _DAY)
-    is_daily = len(gaps) and gaps.min() == 1 and gaps.max() <= _LONGEST_HOLIDAY and np.mean(gaps == 1) >= 0.5
-    return gaps.mean() / 365 if is_daily else None
+_ALIKE = 1.6  # the ratio up to which two lengths are those of one kind of period, as 1 / 252 and 1 / 365 are
 
 
 class Timeline(NamedTuple):
     """For each consecutive period the row that holds it, or -1; and the length of a period in years, if known."""
 
     rows: np.ndarray
-    years: float | None
+    years: float | None = None
     period: str = "period"
+    doubt: str | None = None  # a warning, if this reading is chosen
+
+
+def _sorted_rows(index: Any, dates: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """One row for each date. An empty row without a date, or with another row's, is left out."""
+    if (undated := np.isnat(dates) & is_known).any():
+        row = np.argmax(undated)
+        raise ValueError(f"The average in row {row} has no date: its label is {index[row]!r}. Mend it, or drop it.")
+    rows = np.lexsort((~is_known, dates))[: np.count_nonzero(~np.isnat(dates))]
+    repeats = np.r_[False, dates[rows[1:]] == dates[rows[:-1]]]
+    if (twice := rows[repeats & is_known[rows]]).size:
+        raise ValueError(f"averages has the date {index[twice[0]]} twice. Keep one value for each period.")
+    return rows[~repeats]
+
+
+def _unit_horizon(steps: np.ndarray, horizons: np.ndarray) -> float:
+    """The horizon of one period of the calendar: the usual one among the rows nearest to their neighbours."""
+    is_nearest = steps == steps.min()
+    usual = horizons[np.r_[is_nearest, False] | np.r_[False, is_nearest]]
+    return float(np.nanquantile(usual, 0.5, method="lower"))
+
+
+def _on_calendar(calendar: Calendar, rows: np.ndarray, horizons: Any, is_certain: bool) -> Timeline:
+    """A row with a horizon of its own covers as many periods as that is long."""
+    steps = np.diff(calendar.numbers)
+    doubt = None
+    if horizons is not None and is_readable(horizons):
+        lengths = np.asarray(horizons)[rows]
+        spans = np.fmax(np.round(lengths / _unit_horizon(steps, lengths) - 0.2), 1).astype(int)
+        steps = 1 + np.maximum(steps - np.maximum(spans[:-1], spans[1:]), 0)
+    elif horizons is not None and (steps > 1).any():
+        doubt = (
+            f"averages lacks some {calendar.name}s. Its horizons are traced, so it cannot be seen whether longer rows "
+            "cover them, and they are taken as missing. Reindex it with NaN for those, or pass averages.to_numpy()."
+        )
+    numbers = np.r_[0, steps.cumsum()]
+    if not is_certain and changes_frequency(calendar._replace(numbers=numbers)):
+        doubt = doubt or (
+            f"The dates of averages change their frequency. Each row is taken as one {calendar.name}, with missing "
+            "ones between. Reindex it with NaN if that is meant. If some rows are longer, pass a horizon for each row."
+        )
+    periods = np.full(numbers[-1] + 1, -1)
+    periods[numbers] = rows
+    return Timeline(periods, calendar.years, calendar.name, doubt)
+
+
+def _candidates(dates: np.ndarray, frequency: Any, rows: np.ndarray, is_known: np.ndarray, horizons: Any) -> list:
+    """The readings with a calendar: one in which empty rows are no periods, and one in which they are missing ones."""
+    known = rows[is_known[rows]]
+    of_known, of_all = calendar_of(dates[known]), calendar_of(dates[rows], frequency)
+    are_periods = are_filler = True
+    if horizons is not None and is_readable(horizons) and len(known) < len(rows):
+        lengths = np.asarray(horizons)[rows]
+        are_periods = not np.isnan(lengths[~is_known[rows]]).all() or of_known is None
+        are_filler = not are_periods or np.nanmax(lengths) <= _ALIKE * np.nanmin(lengths)
+    if of_all and (frequency or (of_known and of_known.years < _ALIKE * of_all.years)):
+        are_periods, are_filler = True, False
+    return [
+        _on_calendar(calendar, chosen, horizons, frequency is not None)
+        for calendar, chosen, is_possible in ((of_known, known, are_filler), (of_all, rows, are_periods))
+        if calendar and is_possible
+    ]
+
+
+def _choose(lines: list[Timeline], is_known: np.ndarray, horizon: Any) -> Timeline:
+    """The reading whose period is as long as the horizon; or else the first, with a warning."""
+    if horizon is not None and is_readable(horizon):
+        length = np.nanmedian(np.broadcast_to(horizon, is_known.shape)[is_known])
+        matches = [line for line in lines if line.years and line.years / _ALIKE < length < line.years * _ALIKE]
+        if len(matches) == 1:
+            return matches[0]
+    first, second, *_ = lines
+    if horizon is not None and np.array_equal(first.rows, second.rows):
+        return first
+    return first._replace(
+        doubt=f"The dates of averages can be read by the {first.period} or by the {second.period}, and the "
+        f"{first.period} is taken. If empty rows are no periods, pass averages.dropna(). If they are missing periods, "
+        "pass averages.to_numpy() in calendar order. If day and month may be swapped, parse the dates first."
+    )
 
 
 def timeline(index: Any, is_known: np.ndarray, horizon: Any) -> Timeline | None:
-    """None if the labels are no dates. Raises for an average without a date, and for two with the same."""
-    dates = dates_of(index)
-    if dates is None:
-        return None
-    if (undated := np.isnat(dates) & is_known).any():
-        raise ValueError(f"The average in row {np.argmax(undated)} has no date. Give it one, or drop it.")
-    rows = np.lexsort((~is_known, dates))[: np.count_nonzero(~np.isnat(dates))]
-    repeats = np.r_[False, np.diff(dates[rows]) == 0 * _DAY]
-    if (twice := rows[repeats & is_known[rows]]).size:
-        raise ValueError(f"averages has the date {index[twice[0]]} twice. Keep one value for each period.")
-    rows = rows[~repeats]
-    if np.ndim(horizon) and np.size(horizon) > 1 and not _is_even(horizon):
-        return Timeline(rows, None)  # the user has said how long each row is, the empty ones too
-    known = rows[is_known[rows]]
-    if (found := _calendar_of_rows(index, dates, rows, known, horizon)) is not None:
-        calendar, numbers = found
-        periods = np.full(numbers[-1] + 1, -1)
-        periods[numbers] = known
-        return Timeline(periods, calendar.years, calendar.name)
-    years = _trading_day(dates[rows])
-    if years is None and horizon is not None and len(known) > 2:
-        advice.warn(
-            "The dates of averages fit no calendar of days, weeks, months, quarters or years, so its rows are taken as "
-            "consecutive periods. Pass averages.to_numpy() if that is meant, or a horizon for each row."
+    """None if the rows are to be taken by position. Raises for an average without a date, and for two with the same."""
+    labels = read_labels(index)
+    horizons = horizon if np.shape(horizon) == is_known.shape and is_known.size > 1 else None
+    if horizons is None and np.size(horizon) > 1:
+        horizon = None  # of a panel
+    orders = [_sorted_rows(index, dates, is_known) for dates in labels.readings]
+    lines = [
+        line
+        for dates, rows in zip(labels.readings, orders, strict=True)
+        for line in _candidates(dates, labels.frequency, rows, is_known, horizons)
+    ]
+    if lines:
+        line = lines[0] if len(lines) == 1 else _choose(lines, is_known, horizon)
+    elif len(orders) == 1:
+        is_clear = horizon is None or horizons is not None or is_known.sum() <= 2
+        doubt = (
+            "The dates of averages fit no calendar of hours, days, weeks, months, quarters or years, so its rows are "
+            "taken as consecutive periods. Pass averages.to_numpy() if that is meant, or a horizon for each row."
         )
-    return Timeline(rows, years)
-
-
-def _is_even(horizon: Any) -> bool:
-    return is_readable(horizon) and np.nanmax(horizon) <= _UNEQUAL * np.nanmin(horizon)
-
-
-def _calendar_of_rows(
-    index: Any, dates: np.ndarray, rows: np.ndarray, known: np.ndarray, horizon: Any
-) -> tuple[_Calendar, np.ndarray] | None:
-    """The calendar of the known averages, and their periods in it."""
-    if len(known) < 2:
+        line = Timeline(orders[0], doubt=None if is_clear else doubt)
+    else:
+        if orders or labels.may_be_dates:
+            advice.warn(
+                f"The labels of averages, such as {index[0]!r}, may be dates, but cannot be read with certainty. Its "
+                "rows are taken as consecutive periods. Parse them with pd.to_datetime, or pass averages.to_numpy()."
+            )
         return None
-    if hasattr(index, "to_timestamp") and index.freq.n == 1 and index.freqstr[0] in _CALENDARS:
-        return _CALENDARS[index.freqstr[0]], index.asi8[known] - index.asi8[known[0]]
-    of_known = _calendar_of(dates[known])
-    of_all = _calendar_of(dates[rows])
-    if of_all is None:
-        return of_known
-    # Quarters with empty rows between them look like months of which most are missing. The horizon may tell.
-    is_given = horizon is not None and is_readable(horizon)
-    if of_known is not None and not (is_given and _is_even(np.r_[np.ravel(horizon), of_all[0].years])):
-        return of_known
-    numbers = of_all[1][np.isin(rows, known)]
-    return of_all[0], numbers - numbers[0]
+    if line.doubt:
+        advice.warn(line.doubt)
+    return line
 
 
 def in_order(given: Any, averages: Any, horizon: Any) -> tuple[Any, Any]:
@@ -180,9 +149,11 @@ def in_order(given: Any, averages: Any, horizon: Any) -> tuple[Any, Any]:
     if horizon is None:
         horizon = line.years
     elif np.ndim(horizon):
-        horizon = (
-            np.where(is_absent, np.nanmedian(horizon), horizon[line.rows]) if is_absent.any() else horizon[line.rows]
-        )
+        xp = np if is_readable(horizon) else jnp
+        horizon = xp.asarray(horizon)[line.rows]
+        lengths = horizon[~is_absent]
+        one_period = xp.nanmedian(xp.where(lengths < 2.5 * xp.nanquantile(lengths, 0.1), lengths, np.nan))
+        horizon = xp.where(is_absent | (xp.isnan(horizon) & np.isnan(averages[line.rows])), one_period, horizon)
     return np.where(is_absent, np.nan, averages[line.rows]), horizon
 
 
@@ -191,7 +162,7 @@ def check_consecutive(given: Any, averages: Any, horizon: Any) -> None:
     if not hasattr(given, "iloc"):
         return
     is_panel = averages.ndim > 1
-    if is_panel and dates_of(given.index) is not None and dates_of(given.columns) is None:
+    if is_panel and read_labels(given.index).readings and not read_labels(given.columns).readings:
         raise ValueError(
             "averages has its dates down the rows, but its last axis must run over the periods. "
             "Pass averages.T, or one column."

@@ -14,10 +14,10 @@ from jaxexpbm._averages.filter import log_likelihood
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
-from jaxexpbm._calls.checks import as_column, first_entry, is_readable
+from jaxexpbm._calls.checks import as_column, first_entry
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import with_rank_promotion
+from jaxexpbm._engine.programs import is_readable, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
@@ -125,4 +125,6 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
     check_series(arguments["averages"], arguments["horizon"], least=2)
     counts = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
     advice.on_volatility(arguments, "sigma", counts)
+    horizon = arguments["horizon"]
+    advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", counts=counts)
     return _staged_logpdf(may_have_gaps(arguments["averages"]), *arguments.values())

@@ -116,9 +116,18 @@ def test_a_missing_average_is_integrated_out():
 
 @pytest.mark.slow
 def test_a_term_is_right_or_nan():
-    averages = series(3.0, 1.0)
-    got, want = logpdf(averages, 0.05, 3.0, 1.0), dense_filter(averages, 0.05, 3.0, 1.0, reach=14.0)
-    assert (np.isnan(got) | (abs(got - want) < 1e-8)).all()
+    """The volatilities span the point at which the filter's nodes cease to suffice."""
+    got, want = np.moveaxis(
+        [
+            (logpdf(series(s, 1.0), 0.05, s, 1.0), dense_filter(series(s, 1.0), 0.05, s, 1.0, reach=14.0))
+            for s in (1.4, 2.0, 3.0)
+        ],
+        1,
+        0,
+    )
+    assert np.isfinite(got[0]).all()
+    assert np.isnan(got[-1]).any()
+    assert np.nanmax(abs(got - want)) < 1e-8
 
 
 @pytest.mark.slow

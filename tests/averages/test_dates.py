@@ -1,5 +1,7 @@
+import io
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +25,21 @@ CALENDARS = [
     (MONTHS.strftime("%Y-%m"), 1 / 12),
     (MONTHS.tz_localize("America/New_York").astype(str), 1 / 12),
     (pd.Index(MONTHS.date), 1 / 12),
+    *(
+        ((MONTHS + pd.Timedelta(days=14)).strftime(spelling), 1 / 12)
+        for spelling in ("%d/%m/%Y", "%d.%m.%Y", "%m/%d/%Y", "%Y/%m/%d", "%d %b %Y", "%b %Y", "%b-%y", "%YM%m")
+    ),
+    (MONTHS.strftime("%d/%m/%Y"), 1 / 12),
+    (MONTHS.strftime("%Y%m%d").astype(int), 1 / 12),
+    (MONTHS.strftime("%Y%m").astype(int), 1 / 12),
+    (MONTHS.to_period("M").astype(object), 1 / 12),
+    (pd.CategoricalIndex(MONTHS.to_period("M")), 1 / 12),
+    (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month], names=["year", "month"]), 1 / 12),
+    (pd.IntervalIndex.from_arrays(MONTHS, MONTHS.shift(1)), 1 / 12),
+    (MONTHS.astype("timestamp[s][pyarrow]"), 1 / 12),
+    (MONTHS.astype(str).astype("string[pyarrow]"), 1 / 12),
+    (pd.period_range("2019", periods=30, freq="Q").astype(str), 1 / 4),
+    (pd.date_range("2019-10-26 12:00", periods=30, freq="h", tz="Europe/London"), 1 / 24 / 365),
     (pd.date_range("2019", periods=30, freq="W-FRI") - pd.to_timedelta(np.arange(30) % 9 // 8, "D"), 7 / 365),
     (pd.period_range("2019", periods=30, freq="W"), 7 / 365),
     (pd.date_range("2019", periods=30, freq="QE-JAN"), 1 / 4),
@@ -43,7 +60,7 @@ def test_any_order_and_absent_periods(index, years):
     kept = np.r_[:7, 19:30]
     for rows in (np.arange(30), np.arange(30)[::-1], np.random.default_rng(0).permutation(kept)):
         averages, horizon = read(series.iloc[rows])
-        assert horizon == years
+        assert horizon == pytest.approx(years)
         assert_array_equal(averages, np.where(np.isin(np.arange(30), rows), VALUES, np.nan))
     assert read(series, 12.0)[1] == 12
 
@@ -52,8 +69,7 @@ def test_any_order_and_absent_periods(index, years):
 def test_empty_rows_between_the_months_are_dropped(others):
     series = pd.Series(VALUES, MONTHS)
     wide = series.reindex(MONTHS.union(pd.date_range(MONTHS[0], MONTHS[-1], freq=others)))
-    for horizon in (None, 1 / 12):
-        assert_array_equal(read(wide, horizon)[0], VALUES)
+    assert_array_equal(read(wide, 1 / 12)[0], VALUES)
     with pytest.raises(ValueError, match=r"empty rows .* dropna"):
         eb.averages_logpdf(wide, 0.0, 0.3, 1 / 12)
 
@@ -115,3 +131,62 @@ def test_a_fit_reads_the_dates():
         eb.fit_averages(newest_first.to_numpy())
     with pytest.raises(ValueError, match=r"2019-01-01 .*twice"):
         eb.fit_averages(newest_first.iloc[[0, 1, 2, 5, 5]])
+
+
+GAPPY = pd.Series(VALUES, MONTHS).iloc[np.r_[:7, 19:30]]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        (GAPPY.index - pd.Timestamp("1899-12-30")).days,
+        GAPPY.index.year + (GAPPY.index.month - 1) / 12,
+        pd.MultiIndex.from_arrays([GAPPY.index.year, GAPPY.index.month]),
+        GAPPY.index.strftime("month %m of %Y"),
+    ],
+)
+def test_labels_that_may_be_dates_get_a_warning(index):
+    with pytest.warns(UserWarning, match="may be dates"):
+        dates.in_order(GAPPY.set_axis(index), GAPPY.to_numpy(), 1 / 12)
+
+
+@pytest.mark.parametrize(
+    "index", [np.r_[:7, 19:30], np.r_[250:257, 269:280][::-1], list("abcdefghijklmnopqr"), range(1990, 2008)]
+)
+def test_other_labels_are_quiet(index):
+    assert_array_equal(read(GAPPY.set_axis(index), 1.0)[0], GAPPY)
+
+
+def test_a_footer():
+    def with_footer(line):
+        return pd.read_csv(io.StringIO(GAPPY.to_csv() + line), index_col=0).iloc[:, 0]
+
+    assert_allclose(read(with_footer("Source: made up,"))[0], read(GAPPY)[0])
+    with pytest.raises(ValueError, match="'Total'"):
+        read(with_footer("Total,2560.41"))
+
+
+def test_horizons_by_row_hide_no_gap():
+    weekdays = np.busday_count(GAPPY.index.to_numpy("M8[D]"), (GAPPY.index + pd.DateOffset(months=1)).to_numpy("M8[D]"))
+    averages, horizon = read(GAPPY, weekdays / 252)
+    assert_array_equal(averages, read(GAPPY)[0])
+    with pytest.warns(UserWarning, match="traced"):
+        traced = jax.jit(lambda horizon: dates.in_order(GAPPY, GAPPY.to_numpy(), horizon))(weekdays / 252)
+    assert_allclose(traced, (averages, horizon))
+
+
+def test_fridays_among_empty_business_days():
+    days = pd.bdate_range("2019-01-04", periods=30)
+    series = pd.Series(np.where(days.weekday == 4, VALUES, np.nan), days)
+    assert_array_equal(read(series, 1 / 252)[0], series)
+    assert_array_equal(read(series, 1 / 52)[0], series.dropna())
+    for horizon in (None, 3.0):
+        with pytest.warns(UserWarning, match=r"by the week or by the day.*dropna.*to_numpy"):
+            dates.in_order(series, series.to_numpy(), horizon)
+
+
+def test_quarters_followed_by_months():
+    series = pd.Series(VALUES, MONTHS).iloc[np.r_[0:15:3, 15:30]]
+    with pytest.warns(UserWarning, match="change their frequency"):
+        dates.in_order(series, series.to_numpy(), None)
+    assert_array_equal(read(series, np.repeat([1 / 4, 1 / 12], [5, 15]))[0], series)
