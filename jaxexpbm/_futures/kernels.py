@@ -14,7 +14,7 @@ from jaxexpbm._futures.links import Links
 from jaxexpbm._futures.recursion import Conditional
 from jaxexpbm._numerics.special import by_type
 
-_SIZES = ((8, 56), (16, 112), (32, 384))  # Gauss-Hermite nodes, and points of the series
+_SIZES = ((8, 56), (16, 112), (48, 512))  # Gauss-Hermite nodes, and points of the series
 
 
 def _at(law: Conditional, y: Array) -> Array:
@@ -30,15 +30,15 @@ def _at(law: Conditional, y: Array) -> Array:
 
 
 def _value(nodes: int, points: int, _: Array, y: Array, *links: Array) -> Array:
-    return _at(recursion.law(Links(*links), nodes, points), y)
+    return _at(recursion.law(Links(*links), nodes, points)[0], y)
 
 
 def _judge(index: int, group: Array, y: Array, *links: Array) -> Verdict:
-    law = recursion.law(Links(*links), *_SIZES[index])
+    law, truncation = recursion.law(Links(*links), *_SIZES[index])
     value = _at(law, y)
     # By trial, these leave a price within 1e-10 of the forward, or 1e-5 in float32.
-    in_frequency, in_hermite = by_type(y, float64=(3e-9, 1e-8), float32=(5e-5, 1e-5))
-    suffices = (law.in_frequency[:, 0] <= in_frequency) & (law.in_hermite[:, 0] <= in_hermite)
+    in_frequency, in_hermite = by_type(y, float64=(3e-9, 2e-9 if index else 1e-8), float32=(5e-5, 1e-5))
+    suffices = (truncation.in_frequency <= in_frequency) & (truncation.in_hermite <= in_hermite)
     # Rounding leaves a value that is 0 to absolute accuracy on either side of it.
     return Verdict(where(value < 0, 0, value), where(suffices, index, index + 1), group)
 

@@ -26,10 +26,10 @@ class Links(NamedTuple):
         s: The deviation of the term's logarithm.
         r: Its correlation with the term before.
         v: 1 - r^2, without cancellation.
-        spare: At the start, the variance that those means leave out. It gives the derivatives of a narrow link.
         is_start: 1 at that link, and else 0.
         final_share: For each term from the start on, its share in them; else 0.
         final_s: For those terms, the regression of the logarithm on the start's X.
+        final_v: For the terms after the start, their v; else 0.
     """
 
     p: Array
@@ -37,10 +37,10 @@ class Links(NamedTuple):
     s: Array
     r: Array
     v: Array
-    spare: Array
     is_start: Array
     final_share: Array
     final_s: Array
+    final_v: Array
 
 
 def _correlations(times: Array, expiries: Array, decay: Array, is_kept: Array) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
     axis = s.ndim - 1
     rest = from_here_on(means)
     widest = lax.cummax(lax.stop_gradient(where(counts, s * s, 0)), axis, reverse=True)
-    has_width = widest * v > by_type(s, float64=1e-10, float32=1e-5) * widest[..., :1]
+    has_width = widest * v > by_type(s, float64=1e-7, float32=1e-5) * widest[..., :1]
     term = np.arange(s.shape[-1], dtype=np.int32)
     start = where(has_width, term, -1).max(-1, keepdims=True)
     goes_on = term < start
@@ -76,7 +76,6 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
     unit = where(start >= 0, where(is_start, rest, 0).sum(-1, keepdims=True), 1)
     final_share = where(goes_on, 0, means / unit)
     final_s = s * jnp.cumprod(where(is_later, r, 1), axis)
-    spare = where(is_later, from_here_on(final_share * s) ** 2 * v, 0).sum(-1, keepdims=True)
     whole = where(goes_on, rest, 1)
     return Links(
         p=nan_unless(valid, where(goes_on, means / whole, 1)),
@@ -84,8 +83,8 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
         s=where(is_later, _IDLE, s),
         r=where(is_later, 0, r),
         v=where(is_later, 1, v),
-        spare=where(is_start, spare, 0),
         is_start=is_start.astype(s.dtype),
         final_share=final_share,
         final_s=final_s,
+        final_v=where(is_later, v, 0),
     )

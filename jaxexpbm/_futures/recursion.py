@@ -18,6 +18,7 @@ from jaxexpbm._engine.forms import matmul, once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._futures.links import Links
 from jaxexpbm._numerics import fourier
+from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, log_mean_exp
 
 _LAST_TERMS = 2  # of each kind, since a single coefficient may vanish by chance
@@ -40,8 +41,6 @@ class Conditional(NamedTuple):
     slope: Array
     lo: Array
     width: Array
-    in_frequency: Array  # the size of the last coefficients, at the worst link
-    in_hermite: Array
 
     def put(self, y: Array) -> Array:
         """E (1 - exp(Y - y))+ for a law that does not depend on X, with terms as small as the law is narrow."""
@@ -57,11 +56,44 @@ def _frequencies(count: int, width: Array) -> Array:
     return (2 * math.pi * np.arange(count)).astype(width.dtype) / width
 
 
-def _interval(y: Array, joint: Array, variance: Array) -> tuple[Array, Array]:
-    """Where the masses, spread by a normal variable, stay above their own noise and above what a price can feel."""
-    y, joint, variance = lax.stop_gradient((y, joint, variance))
-    least = by_type(y, float64=2e-15, float32=1e-8) - 2 * jnp.minimum(joint.min((1, 2), keepdims=True), 0)
-    room = jnp.log((joint / least).astype(np.float32)).astype(y.dtype)  # several times cheaper in float32
+class Truncation(NamedTuple):
+    """The sizes of the last coefficients at the worst link, [row, 1]."""
+
+    in_frequency: Array
+    in_hermite: Array
+
+
+class _Record(NamedTuple):
+    """What one link adds to the `Truncation`."""
+
+    in_frequency: Array
+    in_hermite: Array  # for each frequency
+    width: Array
+    variance: Array
+
+
+def _truncation(records: _Record) -> Truncation:
+    """From records [link, row, 1, ...].
+
+    A price integrates twice, which weighs a wave by about 1 / k^2. The variance of the earlier links damps it too. That
+    variance is not quite a shift, so only a small share of it is counted, which was found by trial.
+    """
+    count = records.in_hermite.shape[-1]
+    damping = jnp.exp(-lax.cumsum(records.variance) / 100 * _frequencies(count, records.width) ** 2)
+    per_wave = (1 / np.maximum(np.arange(count), 1) ** 2).astype(damping.dtype)
+    in_hermite = (records.in_hermite * damping * per_wave * jnp.minimum(records.width, 1)).max((0, -1))
+    return Truncation(records.in_frequency.max((0, -1)), in_hermite)
+
+
+def _interval(y: Array, joint: Array, noise: Array, variance: Array) -> tuple[Array, Array]:
+    """Where the masses, spread by a normal variable, stay above their noise and above what a price can feel.
+
+    Negative masses count too. They come from waves that the Hermite polynomials do not resolve, and cancel in a price
+    only if the interval holds them all.
+    """
+    y, joint, noise, variance = lax.stop_gradient((y, joint, noise, variance))
+    least = by_type(y, float64=1e-13, float32=6e-7) / y.shape[-1] + noise
+    room = jnp.log((abs(joint) / least).astype(np.float32)).astype(y.dtype)  # several times cheaper in float32
     margin = where(room > 0, jnp.sqrt(2 * jnp.maximum(variance, 0) * room), -jnp.inf)
     ends = (jnp.stack([-y, y]) + margin).max((2, 3), keepdims=True)
     width = ends[0] + ends[1]
@@ -83,27 +115,33 @@ def _one_link_back(hermite: Array, at: Array, r: Array, damping: Array) -> Array
     return lax.scan(add, (zero, zero + damping, zero), terms, unroll=4)[0][2]
 
 
-def law(links: Links, nodes: int, points: int) -> Conditional:
+def law(links: Links, nodes: int, points: int) -> tuple[Conditional, Truncation]:
     dtype = links.s.dtype
     x, w, to_hermite = _rule(nodes, dtype)
     grid = (np.arange(points) / points).astype(dtype)
     final_s = links.final_s[:, None]
     final = log_mean_exp(final_s * (x - final_s / 2), links.final_share[:, None])[..., None]
 
-    def step(later: Conditional, link: tuple[Array, ...]) -> tuple[Conditional, None]:
-        p, q, s, r, v, spare, is_start = link
+    # To first order, the narrow links after the start add a normal variable. Its variance follows the shares given X.
+    shares = links.final_share[:, None] * jnp.exp(final_s * (x - final_s / 2) - final)
+    final_variance = (from_here_on(shares * final_s) ** 2 * links.final_v[:, None]).sum(-1, keepdims=True)
+
+    def step(later: Conditional, link: tuple[Array, ...]) -> tuple[Conditional, _Record]:
+        p, q, s, r, v, is_start = link
+        spare = is_start * final_variance
         masses = fourier.masses(later.coefficients)
         own = where(is_start > 0, final, s * (x - s / 2))
         total = once(own + add_term(later.slope * x + later.lo + later.width * grid - own, p, q))
         c = lax.stop_gradient(w * x * masses * total).sum((1, 2), keepdims=True)
         y = total - c * x - spare / 2
-        variance = c * c * v + spare
-        lo, width = _interval(y, w * masses, variance)
+        variance = c * c * v
+        noise = (w * abs(later.coefficients[..., -_LAST_TERMS:])).max((1, 2), keepdims=True) * (8 / points)
+        lo, width = _interval(y, w * masses, noise, variance + spare)
+        u = _frequencies(points // 2, width)
 
         at_nodes = fourier.coefficients(((y - lo) / width).reshape(-1, points), masses.reshape(-1, points))
-        at_nodes = at_nodes.reshape(later.coefficients.shape)
+        at_nodes = at_nodes.reshape(later.coefficients.shape) * jnp.exp(-spare * u * u / 2)
         hermite = lax.complex(matmul(to_hermite, at_nodes.real), matmul(to_hermite, at_nodes.imag))
-        u = _frequencies(points // 2, width)
         damping = jnp.exp(-variance * u * u / 2)
         coefficients = _one_link_back(hermite, r * x + 1j * u * c * v, r, damping)
         # Rounding would otherwise change the total mass a little at every link.
@@ -111,15 +149,13 @@ def law(links: Links, nodes: int, points: int) -> Conditional:
 
         sizes = abs(lax.stop_gradient(hermite))
         in_frequency = (sizes * lax.stop_gradient(damping))[..., -_LAST_TERMS:].max((1, 2), keepdims=True)
-        # A price integrates twice, which weighs a wave by about 1 / k^2.
-        per_wave = (1 / np.maximum(np.arange(points // 2), 1) ** 2).astype(dtype)
-        in_hermite = (sizes[:, -_LAST_TERMS:] * per_wave).max((1, 2), keepdims=True) * jnp.minimum(width, 1)
-        worst = jnp.maximum(later.in_frequency, in_frequency), jnp.maximum(later.in_hermite, in_hermite)
-        return Conditional(coefficients, c * r, lo, width, *worst), None
+        in_hermite = sizes[:, -_LAST_TERMS:].max(1, keepdims=True)
+        return Conditional(coefficients, c * r, lo, width), _Record(in_frequency, in_hermite, width, variance)
 
     # The last link has q = 0, so any law serves as the start.
     zero = jnp.zeros_like(links.s[:, :1, None])
     uniform = zero + np.tile(np.arange(points // 2) == 0, (nodes, 1)).astype(dtype)
-    start = Conditional(lax.complex(uniform, 0 * uniform), *[zero] * 5)
-    by_link = tuple(a.T[..., None, None] for a in links[:7])
-    return lax.scan(jax.checkpoint(step), vary_like(start, by_link), by_link, reverse=True)[0]
+    start = Conditional(lax.complex(uniform, 0 * uniform), zero, zero, zero)
+    by_link = tuple(a.T[..., None, None] for a in links[:6])
+    first, records = lax.scan(jax.checkpoint(step), vary_like(start, by_link), by_link, reverse=True)
+    return first, _truncation(lax.stop_gradient(records))

@@ -132,3 +132,25 @@ def test_calibration():
     result = eb.calibrate(lambda s: book | {"vols": s * book["vols"]}, 0.8, quotes, pricer=discrete.on_futures)
     assert result.converged
     assert_allclose(result.params, 1, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fixings", "vols", "decay"),
+    [
+        *((np.full(4, 0.5), [0.4, 0.35, 0.3, 0.2], decay) for decay in (0.0, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)),
+        (np.arange(1, 5) / 4, [0.4, 0.35, 0.3, 0.1], 0.0),
+    ],
+)
+def test_links_of_little_width(fixings, vols, decay):
+    forwards, expiries = np.arange(50.0, 54), np.arange(2, 6) / 2
+    want = chain_oracle.put_by_quadrature(*chain_oracle.of_futures(forwards, fixings, vols, expiries, decay), 51.5)
+    got = discrete.on_futures(forwards, 51.5, fixings, vols, is_call=False, expiries=expiries, decay=decay)
+    assert got == pytest.approx(want, abs=5e-9)
+
+
+@pytest.mark.slow
+def test_a_roll_after_four_years():
+    t = 4 + np.arange(22) / 261
+    terms = {"vols": np.repeat([0.33, 0.25], 11), "expiries": t[10] + np.repeat([0, 1 / 12], 11), "decay": 2.0}
+    assert discrete.on_futures(50.0, 50.0, t, is_call=False, **terms) == pytest.approx(11.0023496793, abs=5e-9)
