@@ -41,7 +41,7 @@ def _tail(x: Array, means: Array, variances: Array, *, side: int, log: bool) -> 
     schedule = Schedule.of(means, variances)
     at = _Point.of(x, schedule)
     none, all_mass = np.array((-np.inf, 0) if log else (0, 1), x.dtype)
-    value = kernels.tail(schedule.steps(), at.y, side, log=log)
+    value = kernels.tail(schedule, at.y, side, log=log)
     return at.one * where(at.inside, value, where(at.above == (side < 0), all_mass, none))
 
 
@@ -56,7 +56,7 @@ def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_P
     schedule = Schedule.of(means, variances)
     at = _Point.of(x, schedule)
     outside = where(at.above & (x == schedule.constant), jnp.inf, 0 * at.one)
-    return at, kernels.density(schedule.steps(), at.y, log=log), lax.stop_gradient(outside)
+    return at, kernels.density(schedule, at.y, log=log), lax.stop_gradient(outside)
 
 
 def pdf(x: Array, means: Array, variances: Array) -> Array:
@@ -81,7 +81,8 @@ def time_value(schedule: Schedule, d: Array) -> tuple[Array, Array]:
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     at = _Point.of(x, schedule)
-    value = where(at.inside, schedule.random_mean * time_value(schedule, at.y)[0], 0)
+    time_value, _ = kernels.time_value(schedule.steps(), at.y, schedule.moves_of_constants())
+    value = where(at.inside, schedule.random_mean * time_value, 0)
     in_the_money = where(at.inside, at.y < 0, ~at.above)
     return at.one * (value + where(in_the_money, schedule.constant + schedule.random_mean - x, 0))
 
@@ -90,8 +91,12 @@ def _quantile(log_odds: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     is_random = schedule.random_mean > 0
     inside = is_random & ~jnp.isinf(log_odds)
-    y = kernels.quantile(schedule.steps(), where(inside, log_odds, 0))
+    y = kernels.quantile(schedule, where(inside, log_odds, 0))
     x = schedule.constant + where(inside, scaled_exp(schedule.random_mean, y), 0)
+    # A constant sum spreads as the root of a variance, so its slope in that is infinite, and through sigma^2 it is NaN.
+    is_steep = ~is_random & (schedule.constant > 0) & jnp.isfinite(log_odds) & (log_odds != 0)
+    spread = jnp.sqrt(where(is_steep, where(schedule.means > 0, schedule.variances, 0).sum(-1), 1))
+    x += where(is_steep, jnp.sign(log_odds) * spread, 0)
     return nan_unless(~jnp.isnan(log_odds), where(is_random & (log_odds == jnp.inf), jnp.inf, x))
 
 

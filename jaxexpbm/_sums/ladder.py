@@ -20,6 +20,7 @@ from jaxexpbm._engine.tiers import Tier, Verdict, in_blocks
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
 from jaxexpbm._sums import direct, formulas, groups, recursion, tilted
+from jaxexpbm._sums.constants import WithConstants
 from jaxexpbm._sums.formulas import Estimate, Formula
 from jaxexpbm._sums.groups import PLAIN
 from jaxexpbm._sums.law import Law
@@ -39,6 +40,10 @@ class _Rows(NamedTuple):
     steps: Steps
     lo: Array  # of each step's interval, for a series without a tilt
     width: Array
+    moves: Array | None  # of the constant terms, for derivatives alone
+
+    def for_derivatives(self, law: Law) -> Law:
+        return law if self.moves is None else WithConstants(law, self.moves[:, :1], self.moves[:, 1:])
 
 
 def _terms(formula: Formula, tier: int, like: Any) -> int:
@@ -84,13 +89,19 @@ def _onward(formula: Formula, neglected: Array, estimate: Estimate, rounding: Ar
 def _plain(formula: Formula, tier: int, rows: _Rows) -> tuple[Spectrum, float]:
     d = rows.steps.d
     n = _terms(formula, tier, d)
-    return recursion.spectrum(*rows, n), _rounding(d) * math.sqrt(n / _terms(formula, _SHORT, d))
+    return recursion.spectrum(rows.steps, rows.lo, rows.width, n), _rounding(d) * math.sqrt(
+        n / _terms(formula, _SHORT, d)
+    )
 
 
 def _plain_value(formula: Formula, tier: int, _: Array, points: Array, rows: _Rows) -> Array:
     law, rounding = _plain(formula, tier, rows)
     return _estimate(
-        formula, law, points, _error(formula, law.neglected, rounding), _terms(formula, tier, points)
+        formula,
+        rows.for_derivatives(law),
+        points,
+        _error(formula, law.neglected, rounding),
+        _terms(formula, tier, points),
     ).value
 
 
@@ -122,15 +133,16 @@ def _tilts(formula: Formula, group: Array, steps: Steps) -> Array:
 
 
 def _tilted(
-    formula: Formula, points: Array, steps: Steps, tilts: Array, is_check: Array | bool = False
+    formula: Formula, points: Array, rows: _Rows, tilts: Array, is_check: Array | bool = False
 ) -> tuple[Tilted, Estimate]:
     n = _terms(formula, _MEDIUM, points)
-    law = tilted.recurse(steps, tilts, n, is_check)
-    return law, _estimate(formula, law, points, _error(formula, law.spectrum.neglected, 2 * _rounding(steps.d)), n)
+    law = tilted.recurse(rows.steps, tilts, n, is_check)
+    error = _error(formula, law.spectrum.neglected, 2 * _rounding(rows.steps.d))
+    return law, _estimate(formula, rows.for_derivatives(law), points, error, n)
 
 
 def _tilted_value(formula: Formula, group: Array, points: Array, rows: _Rows) -> Array:
-    return _tilted(formula, points, rows.steps, _tilts(formula, group, rows.steps))[1].value
+    return _tilted(formula, points, rows, _tilts(formula, group, rows.steps))[1].value
 
 
 def _judge_tilted(formula: Formula, group: Array, points: Array, rows: _Rows) -> Verdict:
@@ -141,7 +153,7 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, rows: _Rows) ->
     # No bound tells what a tilt makes of the series' errors, so a check runs first. A loop compiles the two once.
     def run(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, check, _ = state
-        law, estimate = _tilted(formula, points, steps, tilts, is_check=count == 0)
+        law, estimate = _tilted(formula, points, rows._replace(moves=None), tilts, is_check=count == 0)
         # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
         # Without a check, the masses that were dropped count as errors.
         rounding = where(is_tilted, 0.2 * _rounding(steps.d), _rounding(steps.d) + 3 * abs(law.dropped))
@@ -157,7 +169,7 @@ def _judge_tilted(formula: Formula, group: Array, points: Array, rows: _Rows) ->
 def _direct(formula: Formula, points: Array, rows: _Rows) -> tuple[Array, Estimate]:
     """For the one row: whether it is resolved, and estimates whose gains are the errors themselves."""
     law = direct.recurse(Steps(*(a.squeeze(0) for a in rows.steps)))
-    value, gain, allowed = _estimate(formula, law, points, law.error, _DIRECT_NODES)
+    value, gain, allowed = _estimate(formula, rows.for_derivatives(law), points, law.error, _DIRECT_NODES)
     return law.error <= formulas.tolerance(points), Estimate(value, gain * law.error, allowed)
 
 
@@ -166,7 +178,7 @@ def _direct_value(formula: Formula, _: Array, points: Array, rows: _Rows) -> Arr
 
 
 def _judge_direct(formula: Formula, group: Array, points: Array, rows: _Rows) -> Verdict:
-    is_resolved, (value, error, allowed) = _direct(formula, points, rows)
+    is_resolved, (value, error, allowed) = _direct(formula, points, rows._replace(moves=None))
     if formula.is_linear:
         value = where(value < error, 0, value)
     else:
@@ -183,8 +195,17 @@ def _work(formula: Formula, tier: int) -> int:
 @functools.cache
 def tiers(formula: Formula) -> tuple[Tier, ...]:
     def of(function: Callable[..., T], *args: int) -> Callable[..., T]:
-        def on_arrays(group: Array, points: Array, p: Array, q: Array, d: Array, lo: Array, width: Array) -> T:
-            return function(formula, *args, group, points, _Rows(Steps(p, q, d), lo, width))
+        def on_arrays(
+            group: Array,
+            points: Array,
+            p: Array,
+            q: Array,
+            d: Array,
+            lo: Array,
+            width: Array,
+            moves: Array | None = None,
+        ) -> T:
+            return function(formula, *args, group, points, _Rows(Steps(p, q, d), lo, width, moves))
 
         return on_arrays
 

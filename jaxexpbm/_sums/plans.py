@@ -53,6 +53,16 @@ def of_deposits(deposits: Array, times: Array, end: Array, mu: Array, sigma: Arr
     return _compounded(*(a[..., ::-1] for a in (deposits, left, mu, sigma)), is_cost=False)
 
 
+def _time_at_high_rate(seen: dict[str, Any], counts: np.ndarray, is_one_rate: bool) -> np.ndarray:
+    """How long a `mu` above 1 holds, in the shape of `mu`."""
+    times = np.atleast_1d(seen["times"])
+    is_forward = "end" not in seen
+    lengths = np.diff(times, prepend=0) if is_forward else -np.diff(seen["end"][..., None] - times, append=0)
+    if is_one_rate:
+        return np.where(counts, lengths, 0).sum(-1)
+    return np.where(counts & (abs(seen["mu"]) > 1), lengths, 0).sum(-1, keepdims=True)
+
+
 def advise(arguments: dict[str, Any], amounts: str, order: str) -> None:
     """Name the first entry that makes the law NaN. `amounts` and `order` name the arguments with those roles."""
     seen = readable(arguments)
@@ -66,6 +76,7 @@ def advise(arguments: dict[str, Any], amounts: str, order: str) -> None:
     if order not in seen:
         return
     values = seen[order]
+    advice.on_rates(arguments, lambda: _time_at_high_rate(seen, counts, "spot" in arguments), "mu")
     message = f"{order}{{entry}} is {{value}}, {{cause}}. The law is NaN."
     advice.warn_at(falling(values, counts), message, value=values, cause="less than one before it: sort the terms")
     if "end" not in arguments:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine import rules
+from jaxexpbm._engine import linear, rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
@@ -33,11 +33,12 @@ def _on_law(u: Array, slope: Array, distances: Array, g: Term, precision: Array)
     return jnp.expm1(-u) / g.q * slope - ratio, slope_of_image * distances * precision / 2
 
 
-# Reverse mode computes the tables of a step again, and `jit` keeps it from storing their constants for every step.
-@rules.recomputed
-@jax.jit
-def _change(chebyshev: Array, args: Sequence[Array], d_earlier: Array, dq: Array, d_variance: Array) -> Array:
-    edges, earlier_edges, earlier, p, q, variance = args
+@linear.recomputed
+def _change(
+    chebyshev: Array, edges: Array, earlier_edges: Array, earlier: Array, p: Array, q: Array, variance: Array, v: Array
+) -> Array:
+    """v holds the changes of the earlier coefficients, of q and of the variance. The result is padded to its length."""
+    d_earlier, dq, d_variance = v[:-2].reshape(earlier.shape), v[-2], v[-1]
     g = Term(p, q)
     y = panels.nodes(edges, chebyshev.shape[1]).ravel()
 
@@ -61,7 +62,7 @@ def _change(chebyshev: Array, args: Sequence[Array], d_earlier: Array, dq: Array
     per_q, per_variance = map(total, _on_normal(short, step.images, precision), in_windows)
     change = total(d_short, d_wide) + per_q * dq + per_variance * d_variance
     # The terms sum to 1, but for a rounding that a sharp peak would magnify, and but for points beyond the depth.
-    return panels.expand((change / jnp.maximum(total(1.0, 1.0), 0.5)).reshape(chebyshev.shape))
+    return jnp.pad(panels.expand((change / jnp.maximum(total(1.0, 1.0), 0.5)).reshape(chebyshev.shape)).ravel(), (0, 2))
 
 
 def tangent(chebyshev: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
@@ -70,4 +71,5 @@ def tangent(chebyshev: Array, args: Sequence[Array], tangents: rules.Tangents) -
     _, _, d_earlier, _, dq, d_variance = (
         jnp.zeros_like(a) if d is None else d for a, d in zip(args, tangents, strict=True)
     )
-    return _change(chebyshev, args, d_earlier, dq, d_variance)
+    changes = jnp.concatenate([d_earlier.ravel(), dq[None], d_variance[None]])
+    return _change(chebyshev, *args, changes)[:-2].reshape(chebyshev.shape)

@@ -67,6 +67,13 @@ class Schedule(NamedTuple):
         variances = where(self.is_constant, 0, self.variances)
         return variances - before(variances)
 
+    def moves_of_constants(self) -> Array:
+        """e1 and e2 of `constants.py`, along a last axis. They are 0, but have derivatives."""
+        steps = where(self.is_constant, self.variances - before(self.variances), 0)
+        mean = self.random_mean[..., None]
+        shares = from_here_on(where(self.is_constant, self.means, 0)) / where(mean > 0, mean, 1)
+        return jnp.stack([(steps * shares).sum(-1), (steps * shares * shares).sum(-1)], axis=-1)
+
     def variance(self) -> Array:
         """In a form whose terms are all positive."""
         terms = from_here_on(self.means) ** 2 * jnp.exp(before(self.variances))

@@ -36,19 +36,22 @@ def test_reference_probabilities_and_prices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["logpdf", "logsf"])
+@pytest.mark.parametrize("name", ["logpdf", "logcdf", "logsf"])
 def test_reference_logarithms(name):
-    error = abs(np.asarray(getattr(LAWS, name)(X)) - column(name))
-    assert error[TAIL > 1e-6].max() < 1e-7
-    assert np.nanmax(error) < 1e-3
+    assert_allclose(getattr(LAWS, name)(X), column(name), rtol=0, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_reference_densities():
+    assert_allclose(LAWS.pdf(X), np.exp(column("logpdf")), rtol=1e-8)
 
 
 @pytest.mark.slow
 def test_reference_quantiles():
-    error = abs(np.asarray(LAWS.ppf(np.exp(column("logcdf")))) / X - 1)
+    """Each from its smaller tail, whose probability has all its digits."""
+    error = abs(np.where(column("logcdf") < column("logsf"), LAWS.ppf(TAIL), LAWS.isf(TAIL)) / X - 1)
     assert error[TAIL > 1e-3].max() < 1e-10
-    assert error[TAIL > 1e-6].max() < 1e-7
-    assert np.nanmax(error) < 1e-3
+    assert error.max() < 1e-9
 
 
 @pytest.mark.slow
