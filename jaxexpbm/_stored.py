@@ -47,6 +47,7 @@ def _reduce_result(name: str, result: Any) -> tuple:
     return _ByName(name), tuple(result)
 
 
+@functools.cache  # JAX refuses a second registration, as when the package is reloaded
 def register() -> None:
     for name, cls in _FORMER_HOMES.items():
         sys.modules[name] = ModuleType(name)

@@ -92,7 +92,9 @@ class LognormalSum(_Adapter):
 
     def __init__(self, means: ArrayLike, variances: ArrayLike, *, validate_args: bool | None = None) -> None:
         law = sums.LognormalSum(means, variances)
-        self.means, self.variances = aligned(law._parameters, ("means", "variances")).values()
+        self.means, variances = aligned(law._parameters, ("means", "variances")).values()
+        # A term of mean 0 is padding, and may hold any variance.
+        self.variances = jnp.where((self.means == 0) & ~((variances >= 0) & (variances < jnp.inf)), 0, variances)
         super().__init__(law.batch_shape, validate_args=validate_args)
 
     @classmethod

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxexpbm._calls.arguments import shape_of
-from jaxexpbm._calls.checks import at_first, is_readable
+from jaxexpbm._calls.checks import at_first
+from jaxexpbm._engine.programs import is_readable
 
 _LARGEST_VOL = 5.0
 _BETWEEN = ("jaxexpbm", "jax", "contextlib")  # the packages that may lie between a user's line and a warning
@@ -31,15 +32,22 @@ def warn_at(faults: np.ndarray, message: str, **arrays: Any) -> None:
         warn(at_first(faults, message, **arrays))
 
 
+def _has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
+    """Whether Python can see a bad entry. An array on an accelerator stays there."""
+    if isinstance(value, float):
+        return is_bad(value)
+    if value is None or not is_readable(value):
+        return False
+    if isinstance(value, jax.Array) and jax.default_backend() != "cpu":
+        with jax.ensure_compile_time_eval():
+            return bool(jax.device_get(is_bad(value).any()))
+    return is_bad(np.asarray(value)).any()
+
+
 def warn_where(name: str, value: Any, is_bad: Callable[[Any], Any], cause: str, counts: Any = True) -> None:
     """For the first entry of one argument that is bad, among those that count."""
-    if value is None or not is_readable(value, counts) or (isinstance(value, float) and not is_bad(value)):
+    if not is_readable(counts) or not _has(value, is_bad):
         return
-    if isinstance(value, jax.Array) and jax.default_backend() != "cpu":
-        # A sound array stays on its device.
-        with jax.ensure_compile_time_eval():
-            if not jax.device_get(is_bad(value).any()):
-                return
     value = np.asarray(value)
     faults = is_bad(value) & np.asarray(counts)
     # Name the entry in the argument's own shape.
@@ -63,6 +71,25 @@ def on_volatility(arguments: Mapping[str, Any], name: str, counts: Any = True) -
 def on_percentage(arguments: Mapping[str, Any], name: str, counts: Any = True) -> None:
     cause = "which looks like a percentage. A volatility of 30% is 0.3."
     warn_where(name, arguments.get(name), lambda v: (v > _LARGEST_VOL) & (v < np.inf), cause, counts)
+
+
+def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str, counts: Any = True) -> None:
+    """A rate above 1 is suspect if it holds for long enough to multiply by e. `time` is asked only for such a rate."""
+    for name in names:
+        rate = arguments.get(name)
+        if _has(rate, lambda r: abs(r) > 1) and (years := time()) is not None and is_readable(years, counts):
+            is_long = abs(np.asarray(rate)) * np.asarray(years) > 1
+            cause = "which looks like a percentage. A rate of 5% is 0.05."
+            warn_where(name, rate, lambda r: (abs(r) > 1) & (abs(r) < np.inf), cause, counts & is_long)
+
+
+def on_law(arguments: dict[str, Any]) -> dict[str, Any]:
+    """For a function of t, and perhaps of a scale."""
+    warn_where(
+        "t", arguments["t"], lambda t: (t <= 0) | (t > 100), "but must lie in (0, 100]. The result is NaN there."
+    )
+    warn_where("scale", arguments.get("scale"), lambda s: s <= 0, "but must be positive. The result is NaN there.")
+    return arguments
 
 
 def on_column(name: str, dates: Any) -> None:

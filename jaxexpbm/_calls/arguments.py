@@ -68,7 +68,3 @@ def promote(*arrays: Any) -> list[Array]:
     dtype = common_dtype(*arrays)
     rank = max(map(np.ndim, arrays))
     return laid_out_alike([lax.expand_dims(jnp.asarray(a).astype(dtype), range(rank - np.ndim(a))) for a in arrays])
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

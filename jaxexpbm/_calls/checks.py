@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxexpbm._calls.arguments import common_dtype, read, shape_of
 from jaxexpbm._calls.conversion import mask_of
+from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._numerics.special import positive
 
 
@@ -22,11 +22,6 @@ class Rule(NamedTuple):
 POSITIVE = Rule(positive, "positive and finite")
 NON_NEGATIVE = Rule(lambda v: (v >= 0) & (v < np.inf), "finite and not negative")
 FINITE = Rule(lambda v: abs(v) < np.inf, "finite")
-
-
-def is_readable(*values: Any) -> bool:
-    """Whether Python can see the values: none is traced, or spread over several processes."""
-    return all(not isinstance(v, jax.core.Tracer) and getattr(v, "is_fully_addressable", True) for v in values)
 
 
 def first_entry(faults: np.ndarray) -> tuple[tuple[int, ...], str]:

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, is_traced, read, shape_of
+from jaxexpbm._calls import advice
+from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, read, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed, own_transfers
-from jaxexpbm._engine.programs import eager_jit, is_eager, quick_only
+from jaxexpbm._engine.programs import eager_jit, is_eager, is_traced, quick_only
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -33,7 +34,7 @@ def is_plain(values: Any) -> bool:
     """Whether the values may be padded and moved: no trace is open, and none is tied to a device."""
     if not is_eager() or not jax.sharding.get_abstract_mesh().empty:
         return False
-    return not any(isinstance(v, Array) and (isinstance(v, jax.core.Tracer) or v.committed) for v in values)
+    return not any(isinstance(v, Array) and (is_traced(v) or v.committed) for v in values)
 
 
 def on_host() -> bool:
@@ -195,4 +196,9 @@ def compiled(
 
 def interpolated(function: Callable[P, R]) -> Callable[P, R]:
     """`compiled`, for a function that shares its work among the points of one law."""
-    return compiled(function, shares=True)
+    return compiled(function, shares=True, check=advice.on_law)
+
+
+def of_law(function: Callable[P, R]) -> Callable[P, R]:
+    """`compiled`, for any other function of t."""
+    return compiled(function, check=advice.on_law)

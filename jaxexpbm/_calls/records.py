@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxexpbm._calls.arguments import Labels, check_order, is_traced, labels_of
+from jaxexpbm._calls.arguments import Labels, check_order, labels_of
+from jaxexpbm._engine.programs import is_traced
 
 
 class Law:

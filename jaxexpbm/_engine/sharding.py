@@ -42,9 +42,9 @@ def _spec(x: Any) -> PartitionSpec:
 
 
 def _mesh_of(arrays: Iterable[Any]) -> Any:
-    """The mesh that they are spread over, or None. Inside `shard_map` there is none left to spread over."""
+    """The mesh that they are spread over, or None. Inside `shard_map` only its explicit axes are left."""
     meshes = (jax.typeof(a).sharding.mesh for a in arrays)
-    return next((mesh for mesh in meshes if not mesh.empty and not mesh.manual_axes), None)
+    return next((mesh for mesh in meshes if not mesh.empty and (mesh.explicit_axes or not mesh.manual_axes)), None)
 
 
 def replicated(x: Any) -> Any:
@@ -117,13 +117,19 @@ def on_each_shard(function: Callable[..., Any], rank: int, *args: Array, like: S
         args = tuple(jax.reshard(a, NamedSharding(mesh, spec(a))) if mesh.explicit_axes else a for a in args)
     local: Callable[..., Any] = summed if like else function
     out_specs = list(map(spec, like)) or PartitionSpec(*layout)
-    return jax.shard_map(local, mesh=mesh, in_specs=tuple(map(spec, args)), out_specs=out_specs, check_vma=False)(*args)
+    axes = set(mesh.axis_names) - set(mesh.manual_axes)
+    in_specs = tuple(map(spec, args))
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=in_specs, out_specs=out_specs, axis_names=axes, check_vma=False)
+    return vary_like(mapped(*args), args)
 
 
 def over_explicit_axes(function: Callable[..., Any], rank: int, *args: Array) -> Any:
     """`on_each_shard` where the types say how the batch is split, so that formulas need not agree on layouts."""
     if not any(any(_spec(a)) for a in args):
         return function(*args)
+    if _mesh_of(args).manual_axes:
+        # A `shard_map` inside another loses track of the outer axes in reverse mode. So this part is not split further.
+        return function(*map(replicated, args))
 
     def spanning(*parts: Array) -> Any:
         """A result that the split arguments do not touch is split too."""

@@ -56,6 +56,7 @@ class ExpFunctional(Law):
         broadcast_shape(arguments)
         advice.on_signs(arguments, "spot", "horizon")
         advice.on_volatility(arguments, "sigma")
+        advice.on_rates(arguments, lambda: arguments["horizon"], "mu")
         return cls(*_from_gbm(**arguments))._labelled(given)
 
     @property

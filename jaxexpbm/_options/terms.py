@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import shape_of
-from jaxexpbm._calls.checks import first_entry, is_readable, raise_at, readable
+from jaxexpbm._calls.checks import first_entry, raise_at, readable
 from jaxexpbm._calls.terms import count_terms
+from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._numerics.scans import falling, falls
 
 # The arguments whose last axis runs over the fixings.
@@ -37,6 +38,7 @@ def check_continuous(arguments: dict[str, Any]) -> dict[str, Any]:
     check_flag(arguments["is_call"])
     advice.on_signs(arguments, "spot", "maturity", "elapsed", "average")
     advice.on_volatility(arguments, "vol")
+    advice.on_rates(arguments, lambda: arguments["maturity"], "rate", "dividend")
     if arguments["average"] is not None:
         return arguments
     elapsed = arguments["elapsed"]
@@ -79,6 +81,7 @@ def check_discrete(arguments: dict[str, Any]) -> None:
     if "forwards" in seen:
         _check_past(fixings, counts & (fixings <= 0), "forwards", seen["forwards"])
     is_future = counts & (fixings > 0)
+    advice.on_rates(arguments, lambda: np.where(is_future, fixings, 0).max(-1), "rate", "dividend")
     advice.on_signs(arguments, "forwards", counts=is_future)
     advice.on_volatility(arguments, "vols", is_future)
     if "decay" in arguments:

@@ -15,16 +15,20 @@ columns, from 2 to 160. `jaxexpbm.pdf` and its kin hold for every t, and with dr
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls.arguments import promote
-from jaxexpbm._calls.dispatch import compiled
+from jaxexpbm._calls import advice
+from jaxexpbm._calls.arguments import promote, read
+from jaxexpbm._calls.dispatch import of_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
-from jaxexpbm._integral.domain import supported
+from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._integral.domain import MAX_T, supported
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm.series import _formulas
 from jaxexpbm.series._bilinear import Truncation
@@ -49,7 +53,7 @@ def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) ->
 
     kernel = Kernel(functools.partial(formula, size), 1024, few_rows if size.rows > _FEW_ROWS else None)
 
-    @compiled
+    @of_law
     def function(x: ArrayLike, t: ArrayLike) -> Array:
         x, t = promote(x, t)
         value = kernel(where(x <= 0, jnp.inf, x), nan_unless(supported(t), t))
@@ -58,13 +62,26 @@ def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) ->
     return function
 
 
+def _explain_nans(value: np.ndarray, x: Any, t: Any) -> None:
+    if np.isnan(value).any():
+        x, t = np.asarray(x), np.asarray(t)
+        message = (
+            "The series has no trustworthy value at x = {x:g}, t = {t:g}, so the result{entry} is NaN. It cancels for "
+            "a small t: m_terms=160 reaches t = 0.08 in float64. jaxexpbm.pdf and its kin hold for any t up to 100."
+        )
+        advice.warn_at(np.isnan(value) & ~np.isnan(x) & (t > 0) & (t <= MAX_T), message, x=x, t=t)
+
+
 def _call(
     formula: _Formula, ends: tuple[float, float], x: ArrayLike, t: ArrayLike, n_terms: int, m_terms: int
 ) -> Array:
     size = Truncation(operator.index(n_terms), operator.index(m_terms))
     if not (1 <= size.rows <= 256 and 2 <= size.columns <= 160):
         raise ValueError(f"n_terms must lie in [1, 256] and m_terms in [2, 160], but they are {n_terms} and {m_terms}.")
-    return _function(formula, ends, size)(x, t)
+    value = _function(formula, ends, size)(x, t)
+    if is_readable(value):
+        _explain_nans(np.asarray(value), **read(x=x, t=t))
+    return value
 
 
 def pdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:

@@ -39,6 +39,9 @@ def warned(make, message):
         (lambda: discrete.price(100.0, 100.0, TIMES, -0.3), "vol is -0.3"),
         (lambda: discrete.on_curve([1.0, -1, 1], 1.0, TIMES, 0.3), r"forwards\[1\] is -1"),
         (lambda: discrete.price(1.0, 1.0, TIMES, 0.3, payment=1 - 1e-8), "payment is 0.99999999, just before"),
+        (lambda: eb.pdf(1, -1), "t is -1.0, but must lie in"),
+        (lambda: eb.mean(1.0, scale=-1.0), "scale is -1"),
+        (lambda: eb.series.pdf(0.1, 0.1), r"m_terms=160.*jaxexpbm\.pdf"),
         (lambda: eb.asian.price(100.0, 100.0, [1.0, -1.0], 0.3)[1], r"maturity\[1\] is -1"),
     ],
 )
@@ -55,6 +58,12 @@ def test_a_nan_is_explained(make, message):
         lambda: eb.ExpFunctional.from_gbm(100.0, 0.05, 30.0, 0.1),
         lambda: Sum.from_gbm(100.0, 0.05, 30.0, TIMES),
         lambda: Sum.from_payments(1.0, TIMES, 0.05, 30.0),
+        lambda: Sum.from_payments(1.0, TIMES, 30.0, 0.1),
+        lambda: Sum.from_deposits(1.0, TIMES, 2.0, [0.05, 30.0, 0.05], 0.1),
+        lambda: Sum.from_gbm(100.0, 30.0, 0.3, TIMES),
+        lambda: eb.ExpFunctional.from_gbm(100.0, 30.0, 0.3, 1.0),
+        lambda: eb.asian.price(100.0, 100.0, 0.05, 0.3, 30.0),
+        lambda: discrete.price(100.0, 100.0, TIMES, 0.3, dividend=30.0),
     ],
 )
 def test_a_percentage_is_suspected(make):
@@ -71,6 +80,8 @@ def test_valid_input_gives_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         Sum([1, 0, 1], [0.1, -np.inf, 0.2])
+        Sum.from_gbm(1.0, 7.0, 0.3, TIMES / 100)
+        eb.ExpFunctional.from_gbm(1.0, 7.0, 0.3, 0.01)
         Sum.from_gbm(1.0, -0.1, 0.3, [0.1, 0.2, 0], [1, 1, 0])
         Sum.from_deposits(1.0, [-1, 0, 0.1 + 0.2], 0.3, 0.05, 0.1)
         discrete.on_curve([-37.6, 20, 20], 1.0, TIMES - 0.5, [99, 0.3, 0.3])

@@ -34,7 +34,7 @@ def test_the_slow_route_is_compiled_only_when_a_point_needs_it(n, on_host, monke
         return a * x
 
     kernel = Kernel(exact, chunk=8, quick=lambda x, a: jnp.where(x < 1, a * x, jnp.nan))
-    function = dispatch.interpolated(lambda x, a: kernel(x, a))
+    function = dispatch.compiled(lambda x, a: kernel(x, a), shares=True)
     x = np.linspace(0, 0.5, n)
     x[1:2] = np.nan
     assert_allclose(function(x, 2.0), 2 * x)
@@ -75,3 +75,11 @@ def test_a_wrong_call_raises_as_python_does():
         eb.pdf(1.0)
     with pytest.raises(TypeError, match="unexpected keyword argument 'mu'"):
         eb.pdf(1.0, 1.0, mu=0.0)
+
+
+@pytest.mark.slow
+def test_a_call_gives_the_same_bits_whatever_came_before():
+    key = jax.random.key(0)
+    first = eb.sample(key, 0.3, shape=10_000)
+    eb.sample(key, 30.0, shape=10_000)
+    assert (eb.sample(key, 0.3, shape=10_000) == first).all()

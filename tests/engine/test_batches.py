@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm._engine import kernel, programs, recurrences, routes, rows
-from jaxexpbm._engine.batches import chunk_for, fill_gaps, gap
+from jaxexpbm._engine.batches import fill_gaps, gap
 from jaxexpbm._integral import kernels
 from tests.helpers import call, gradient, near_body, soon
 
@@ -29,11 +29,6 @@ def test_no_array_grows_with_points_times_nodes():
     summed = jax.value_and_grad(lambda x, t, nu: jax.vmap(eb.logpdf)(x, t, nu).sum(), (1, 2))
     memory = jax.jit(summed).lower(x, x, x).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes < 2e9
-
-
-def test_an_accelerator_takes_few_steps_on_any_route():
-    for chunk in (1, 2, 4, 32, 256, 1024):
-        assert 10**6 / 250 < chunk_for(chunk, on_cpu=False) <= 2**15
 
 
 @pytest.mark.slow

@@ -54,6 +54,35 @@ def test_eager_equals_jitted_on_the_slow_routes(name):
     )
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "logpdf",
+        "ppf",
+        "moment",
+        "bridge.ppf",
+        "asian.price",
+        "asian.implied_vol",
+        "LognormalSum.sf",
+        "discrete.on_futures",
+    ],
+)
+def test_each_fallback_under_vmap_grad_and_scan_as_a_user_compiles_it(name):
+    call = CALLS[name]
+    arguments = call.arguments | call.hard
+    hard, *_ = call.hard
+
+    def total(factor):
+        return jax.vmap(lambda a: call.function(**a))(arguments | {hard: factor * arguments[hard]}).sum()
+
+    def along(factors):
+        return jax.lax.scan(lambda _, factor: (None, jax.value_and_grad(total)(factor)), None, factors)[1]
+
+    (down, middle, up), slopes = jax.jit(along, compiler_options=DEFAULT_EMITTERS)(1 + np.array([-1e-4, 0, 1e-4]))
+    assert_allclose(middle, call.function(**arguments).sum(), rtol=1e-10)
+    assert_allclose(slopes[1], (up - down) / 2e-4, rtol=1e-5)
+
+
 def test_sabr_and_a_gradient_with_the_default_emitters():
     call = CALLS["sabr.black_vol"]
     total = jax.jit(
@@ -80,9 +109,8 @@ def test_float64_inside_a_float32_program(name):
         single = call.arguments[first].astype(np.float32)
         lowered = soon(program).lower(single)
         assert "f64" in lowered.as_text()
-        got = lowered.compile()(single) if name in ("logpdf", "discrete.price") else None
-    if got is not None:
-        assert_allclose(got, call.function(**call.arguments), rtol=1e-5)
+        got = lowered.compile()(single)
+    assert_allclose(got, call.function(**call.arguments | {first: single.astype(np.float64)}), rtol=2e-7)
 
 
 @pytest.mark.parametrize(

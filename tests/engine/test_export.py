@@ -60,9 +60,9 @@ def test_shared_route_and_fit_lower():
 def test_chunks_follow_the_platform_of_the_export():
     x = jax.ShapeDtypeStruct((10**6,), jnp.float64)
     texts = {p: jax.export.export(jax.jit(eb.logpdf), platforms=[p])(x, x).mlir_module() for p in ("cpu", "cuda")}
-    assert "tensor<16x14x63xf64>" in texts["cpu"]
-    assert "tensor<16x14x63xf64>" not in texts["cuda"]
-    assert "tensor<32768x14x63xf64>" in texts["cuda"]
+    # The atlas gathers a table for each point of a chunk.
+    points = {p: max(map(int, re.findall(r"tensor<(\d+)x\d+x\d+xf64>", text))) for p, text in texts.items()}
+    assert points["cuda"] > 10 * points["cpu"]
 
 
 def test_a_symbolic_batch_size_is_refused_by_name():

@@ -137,3 +137,15 @@ def test_an_axis_of_terms_may_be_split():
     got = eb.asian.discrete.price(1.0, 1.0, spread(times), 0.3), eb.averages_logpdf(spread(DATA**0.3), 0.0, 0.5, 0.1)
     want = eb.asian.discrete.price(1.0, 1.0, times, 0.3), eb.averages_logpdf(DATA**0.3, 0.0, 0.5, 0.1)
     jax.tree.map(assert_allclose, got, want)
+
+
+@pytest.mark.parametrize("name", ["logpdf", "LognormalSum.cdf", "discrete.price"])
+def test_inside_a_shard_map_over_one_of_two_axes(name):
+    call = CALLS[name]
+    grid = jax.make_mesh((2, 2), ("d", "e"))
+    split = jax.device_put(call.arguments, jax.NamedSharding(grid, jax.P(("d", "e"))))
+    with jax.set_mesh(grid):
+        local = jax.shard_map(lambda a: call.function(**a), in_specs=SPLIT, out_specs=SPLIT, axis_names={"d"})
+        got = soon(with_gradient(lambda **a: local(a)))(split)
+    want = soon(with_gradient(call.function))(call.arguments)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10, atol=1e-14), got, want)

@@ -195,3 +195,9 @@ def test_the_ready_made_fits_agree():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         eb.fit_model(**{"loglik": lambda p: normal(p, Y), "params": START} | changes)
+
+
+def test_fits_leak_no_tracer():
+    with jax.checking_leaks():
+        for fit in (lambda y: eb.fit_model(normal, START, y), lambda y: eb.fit(abs(y), t=0.5)):
+            assert jax.eval_shape(jax.grad(lambda y, fit=fit: fit(y).loglik), Y).shape == Y.shape

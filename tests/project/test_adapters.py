@@ -34,6 +34,7 @@ def test_numpyro_contract():
     assert law.support(x).all()
     assert_allclose(law.log_prob(x), eb.logpdf(x, t, nu, 2.0))
     assert_allclose(law.icdf(law.cdf(x)), x, rtol=1e-10)
+    assert_allclose(np.exp(law.log_cdf(x)), eb.cdf(x, t, nu, 2.0))
     assert_allclose([law.mean, law.variance], [eb.mean(t, nu, 2.0), eb.var(t, nu, 2.0)])
     assert law.expand((4, 3, 2)).to_event(1).log_prob(x[0]).shape == (4, 3)
     assert_allclose(jax.jit(lambda law: law)(law).mean, law.mean)
@@ -61,6 +62,7 @@ def test_scipy_tools():
     mixture = stats.Mixture([law, 2 * jaxexpbm.scipy.ExpFunctional(t=0.1)], weights=[0.25, 0.75])
     assert_allclose(mixture.mean(), 0.25 * eb.mean(0.3, 1.0) + 1.5 * eb.mean(0.1))
     assert_allclose(law.logccdf(law.ilogccdf(-2000.0)), -2000, rtol=1e-12)
+    assert_allclose(law.logcdf(law.ilogcdf([-2000.0, -1e-9])), [-2000, -1e-9], rtol=1e-10)
     assert len(law.plot(ax=Figure().subplots()).lines) == 1
     assert np.isnan(jaxexpbm.scipy.ExpFunctional(t=[-1, 1], nu=[0, 300]).pdf(1.0)).all()
 
@@ -96,5 +98,7 @@ def test_numpyro_sum():
     assert_allclose(law.icdf(law.cdf(x)), x, rtol=1e-9)
     assert_allclose([jax.jit(lambda law: law)(law).mean, law.variance], [plain.mean(), plain.var()])
     assert law.expand((5, 2)).to_event(1).log_prob(x).shape == (5,)
+    padded = jaxexpbm.numpyro.LognormalSum([1.0, 0, 0], [0.1, np.nan, -1], validate_args=True)
+    assert_allclose(padded.variance, np.expm1(0.1))
     with pytest.raises(ValueError, match="invalid means"), pytest.warns(UserWarning, match="means"):
         jaxexpbm.numpyro.LognormalSum([-1.0, 1], [0.1, 0.2], validate_args=True)

@@ -9,12 +9,13 @@ import jaxexpbm as eb
 from tests.helpers import ROOT, finish, start_python
 
 IMPORT = """
-import sys, jax
+import importlib, sys, jax
 before = dict(jax.config.values)
 import jaxexpbm
 assert {name: jax.config.values[name] for name in before} == before
 assert not jax._src.xla_bridge.backends_are_initialized()
 assert not {"numpyro", "matplotlib", "pandas", "mpmath"} & set(sys.modules)
+importlib.reload(jaxexpbm)
 print("clean")
 """
 
@@ -27,10 +28,10 @@ def stored(release):
     return pickle.loads((ROOT / "tests" / "reference" / f"release_{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0_1", "0_2"])
+@pytest.mark.parametrize("release", ["0_1", "0_2", "0_3"])
 def test_released_pickles_load_whole(release):
     objects = stored(release)
-    if release == "0_2":
+    if release != "0_1":
         assert objects.pop("sum").std() == eb.LognormalSum.from_gbm(100.0, 0.05, 0.3, [0.25, 0.5, 0.75, 1.0]).std()
     kinds = [eb.ExpFunctional, eb.ExpFunctional, eb.FitResult, eb.asian.Greeks, eb.asian.Calibration]
     assert list(map(type, objects.values())) == kinds
