@@ -15,7 +15,7 @@ from jaxexpbm._integral import kernels
 
 ROOT = Path(__file__).parents[1]
 BATCH = 256
-SHARED_FROM = kernels.log_density.shared.repaid_from
+SHARED_FROM = next(method.repaid_from for method in kernels.log_density.methods if method.has_set_up)
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxexpbm._engine.kernel import Kernel
+from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._integral import by_interpolant, by_quadrature, conditional, tails
 from jaxexpbm._integral.shape import Outline, centre
 from jaxexpbm._numerics.black import log_black
@@ -73,7 +74,7 @@ def score_at_nodes(d: Values, density: by_interpolant.Curve, outline: Outline) -
 @jax.jit
 def score_by_quadrature(d: Values, m: Values, t: Values) -> tuple[Values, ...]:
     args = d, t, m, jnp.array(-jnp.inf)
-    return Kernel(by_quadrature.log_density, 64)(*args), Kernel(by_quadrature.log_odds, 8)(*args)
+    return Kernel(InChunks(by_quadrature.log_density, 64))(*args), Kernel(InChunks(by_quadrature.log_odds, 8))(*args)
 
 
 def score_equations(d: Values, t: Values, log_density: Values, log_odds: Values) -> Equations:
@@ -113,13 +114,15 @@ def quantile_at_nodes(d: Values, density: by_interpolant.Curve, outline: Outline
 
 @jax.jit
 def quantile_by_quadrature(d: Values, m: Values, t: Values) -> tuple[Values, ...]:
-    return (Kernel(by_quadrature.quantile, 4)(normal_log_odds(d / jnp.sqrt(t)), t, m, t) - centre(m),)
+    return (Kernel(InChunks(by_quadrature.quantile, 4))(normal_log_odds(d / jnp.sqrt(t)), t, m, t) - centre(m),)
 
 
 @jax.jit
 def bridge_by_quadrature(d: Values, b: Values, t: Values) -> tuple[Values, ...]:
     # The law about its centre is even in b, and on the negative side u is smaller, and so better rounded.
-    return (Kernel(conditional.quantile_by_quadrature, 128)(normal_log_odds(d / jnp.sqrt(t)), -b, t) - centre(-b),)
+    return (
+        Kernel(InChunks(conditional.quantile_by_quadrature, 128))(normal_log_odds(d / jnp.sqrt(t)), -b, t) - centre(-b),
+    )
 
 
 def quantile_equations(d: Values, t: Values, offset: Values) -> Equations:
@@ -147,7 +150,7 @@ def option_at_nodes(d: Values, density: by_interpolant.Curve, outline: Outline) 
 
 @jax.jit
 def option_by_quadrature(d: Values, mu: Values, t: Values) -> tuple[Values, ...]:
-    return (Kernel(by_quadrature.log_option, 8)(centre(mu) + d, t, mu - t, jnp.where(d < 0, -1.0, 1.0)),)
+    return (Kernel(InChunks(by_quadrature.log_option, 8))(centre(mu) + d, t, mu - t, jnp.where(d < 0, -1.0, 1.0)),)
 
 
 @jax.jit

@@ -13,8 +13,8 @@ from jaxexpbm._averages import gaps, nodes
 from jaxexpbm._averages.nodes import Nodes, Placement
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import is_quick_only
-from jaxexpbm._engine.recurrences import Form, in_form_of_platform
+from jaxexpbm._engine.programs import by_platform
+from jaxexpbm._engine.recurrences import Form, form_for
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._integral import conditional, kernels, origin
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
@@ -104,10 +104,9 @@ def _filter(
     return nan_unless(response <= 1, terms)
 
 
-def _nodes_in_u(periods: Periods, placement: Placement) -> tuple[Array, Array]:
-    """As many as the finest resolution of this program has, and the logarithm of their step."""
+def _nodes_in_u(periods: Periods, placement: Placement, count: int) -> tuple[Array, Array]:
+    """So many nodes for each period, and the logarithm of their step."""
     _, for_u, for_z, _ = placement
-    count = nodes.resolutions(periods.t)[0 if is_quick_only() else 1].nodes
     # Without a gap, u is the change less the z before, so one set of nodes serves both.
     u = where(
         (periods.gap > 0)[:, None] | ~periods.is_linked[:, None],
@@ -117,45 +116,48 @@ def _nodes_in_u(periods: Periods, placement: Placement) -> tuple[Array, Array]:
     return u, jnp.log(where(periods.gap > 0, for_u.step, for_z.step))
 
 
-def _terms(periods: Periods, placement: Placement, may_have_gaps: bool, company: int, *at_u: Array) -> Array:
+class Plan(NamedTuple):
+    """What is fixed when a filter is compiled."""
+
+    may_have_gaps: bool  # without them the program is shorter
+    node_counts: tuple[int, ...]  # of the coarse resolution, and perhaps of the fine. Without that its series are NaN.
+    company: int = 1  # the number of series that are computed side by side
+
+
+def _terms(periods: Periods, placement: Placement, plan: Plan, *at_u: Array) -> Array:
     """At the resolution that the placement asks for."""
 
-    def in_form(form: Form) -> Array:
-        coarsely, finely = (
-            functools.partial(_filter, form, r.nodes, may_have_gaps) for r in nodes.resolutions(periods.t)
-        )
-        if is_quick_only():
+    def on_platform(on_cpu: bool) -> Array:
+        form = form_for(len(periods.change) - 1, plan.company, on_cpu)
+        coarsely, *finely = (functools.partial(_filter, form, n, plan.may_have_gaps) for n in plan.node_counts)
+        if not finely:
             return nan_unless(~placement.is_fine, coarsely(periods, placement, *at_u))
-        return lax.cond(placement.is_fine, finely, coarsely, periods, placement, *at_u)
+        return lax.cond(placement.is_fine, finely[0], coarsely, periods, placement, *at_u)
 
-    return in_form_of_platform(in_form, len(periods.change) - 1, company)
+    return by_platform(on_platform)
 
 
-def log_likelihood(periods: Periods, may_have_gaps: bool, company: int) -> Array:
-    """For each link, the density of its change given those before. NaN where the nodes did not suffice.
-
-    `company` is the number of series that are computed side by side.
-    """
+def log_likelihood(periods: Periods, plan: Plan) -> Array:
+    """For each link, the density of its change given those before. NaN where the nodes did not suffice."""
     placement = nodes.place(periods)
-    u, log_step = _nodes_in_u(periods, placement)
     # Both resolutions take the density of u from this one kernel, which is slow to compile.
-    count = u.shape[1]
-    is_used = placement.is_fine | (abs(np.arange(count) - (count - 1) / 2) < nodes.resolutions(u)[0].nodes / 2)
-    t = periods.t[:, None]
-    m = periods.m[:, None]
+    count = plan.node_counts[-1]
+    u, log_step = _nodes_in_u(periods, placement, count)
+    is_used = placement.is_fine | (abs(np.arange(count) - (count - 1) / 2) < plan.node_counts[0] / 2)
+    t, m = periods.t[:, None], periods.m[:, None]
     marginal = kernels.log_density(where(is_used, u - origin.of(m), jnp.inf), t, m, kernels.no_edge(t))
-    return _terms(periods, placement, may_have_gaps, company, log_step, u, marginal)
+    return _terms(periods, placement, plan, log_step, u, marginal)
 
 
-def parts_of_total(periods: Periods, may_have_gaps: bool) -> Array:
+def parts_of_total(periods: Periods, plan: Plan) -> Array:
     """Terms with the same sum, for periods that end in padding. They are 0 in it, but for its first link.
 
     Each term is divided out of the next, so the density of u cancels from the sum, and any stand-in serves. The link
     into the padding integrates the last period's z, and so supplies the true one.
     """
     placement = nodes.place(periods)
-    u, log_step = _nodes_in_u(periods, placement)
+    u, log_step = _nodes_in_u(periods, placement, plan.node_counts[-1])
     marginal = where(periods.is_linked[:, None], placement.log_normal(lax.stop_gradient(u)), 0)
     counts = periods.is_linked | jnp.roll(periods.is_linked, 1)
-    terms = _terms(periods._replace(is_linked=counts), placement, may_have_gaps, 1, log_step, u, marginal)
+    terms = _terms(periods._replace(is_linked=counts), placement, plan, log_step, u, marginal)
     return where(counts[1:], terms, 0)

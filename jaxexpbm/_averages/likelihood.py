@@ -10,14 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._averages import dates
-from jaxexpbm._averages.filter import log_likelihood
+from jaxexpbm._averages.filter import Plan, log_likelihood
+from jaxexpbm._averages.nodes import node_counts
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
 from jaxexpbm._calls.checks import as_column, first_entry
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import is_readable, with_rank_promotion
+from jaxexpbm._engine.programs import affordable, is_readable, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
@@ -70,7 +71,8 @@ def _of_series(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: 
     m = (mu - sigma**2 / 2) * horizon / 2
     is_sound = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
     valid = is_sound.all() & (counts.sum() > 1)
-    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_gaps), has_gaps, company)
+    plan = Plan(has_gaps, affordable(node_counts(t)), company)
+    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_gaps), plan)
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
     has_term = in_calendar_order(jnp.ones_like(terms), averages)
     return nan_unless(valid, in_calendar_order(terms, averages) - has_term * log_averages[1:])

@@ -41,6 +41,10 @@ def resolutions(like: Array) -> tuple[_Resolution, _Resolution]:
     )
 
 
+def node_counts(like: Array) -> list[int]:
+    return [resolution.nodes for resolution in resolutions(like)]
+
+
 class Nodes(NamedTuple):
     """Equally spaced, for each period."""
 

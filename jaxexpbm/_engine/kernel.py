@@ -1,13 +1,13 @@
 """An elementwise function as one JAX primitive, with its rules for differentiation and batching.
 
-A derivative is computed point by point in forward mode, as one more output of the same routes. Reverse
+A derivative is computed point by point in forward mode, as one more output of the same methods. Reverse
 mode then only multiplies by it: it never passes through a loop or a gather, and stores no node.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -18,26 +18,36 @@ from jax.interpreters import ad, batching
 
 from jaxexpbm._engine import programs, rules
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.routes import Orders, Routes, count_outputs, run
+from jaxexpbm._engine.methods import Method, Orders, count_outputs, run
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
 
 _kernel_p = Primitive("jaxexpbm_kernel")
 _GROUP_FROM = 400  # points with the same parameters that repay a step of their own, as under `vmap` over parameters
 
 
-class Kernel(Routes):
+class Kernel:
     """An elementwise function `f(v, *parameters)`, right under every transformation.
 
     It is NaN where an argument is NaN, and 0 where `v` is infinite: that is how a caller skips a point.
+
+    Args:
+        methods: In the order in which a point tries them. The last holds everywhere.
+        sharing: The positions of the arguments that, when single, let all points share most of their work.
     """
+
+    def __init__(self, *methods: Method, sharing: tuple[int, ...] = ()) -> None:
+        self.methods = methods
+        self.sharing = sharing
 
     def __call__(self, *args: Array) -> Array:
         return self.with_partials((), *args)[0]
 
     def with_partials(self, argnums: tuple[int, ...], *args: Array) -> list[Array]:
         """The value, and its derivative in each of the given arguments."""
-        complete = self.quick is None or not programs.is_quick_only()
-        return _bind(*args, routes=self, orders=(argnums,) if argnums else (), complete=complete)
+        effort = programs.effort()
+        cheap = tuple(method for method in self.methods if method.effort == effort != Effort.COMPLETE)
+        return _bind(*args, methods=cheap or self.methods, sharing=self.sharing, orders=(argnums,) if argnums else ())
 
 
 def _bind(*args: Array, **params: Any) -> list[Array]:
@@ -50,25 +60,23 @@ def _bind(*args: Array, **params: Any) -> list[Array]:
     return _kernel_p.bind(*vary_together((v, *args[1:])), **params)
 
 
-def _evaluate(*args: Array, routes: Routes, orders: Orders, complete: bool, on_cpu: bool) -> list[Array]:
+def _evaluate(
+    *args: Array, methods: Sequence[Method], sharing: Sequence[int], orders: Orders, on_cpu: bool
+) -> list[Array]:
     v, *full = jnp.broadcast_arrays(*args)
-    # An accelerator takes all groups at once, which needs a single route.
-    if (
-        (on_cpu or routes.quick is None)
-        and jax.typeof(v).sharding.mesh.empty
-        and (axes := _axes_of_groups(routes, args))
-    ):
-        return _by_groups(
-            functools.partial(run, replace(routes, shared=None), orders, complete, on_cpu), axes, args, on_cpu
-        )
+    # An accelerator takes all groups at once, which needs a single method.
+    may_group = (on_cpu or len(methods) == 1) and jax.typeof(v).sharding.mesh.empty
+    if may_group and (axes := _axes_of_groups(sharing, args)):
+        without_set_up = [method for method in methods if not method.has_set_up]
+        return _by_groups(functools.partial(run, without_set_up, sharing, orders, on_cpu), axes, args, on_cpu)
     parameters = (a.reshape(()) if a.size == 1 else b for a, b in zip(args[1:], full, strict=True))
-    return on_each_shard(functools.partial(run, routes, orders, complete, on_cpu), v.ndim, v, *parameters)
+    return on_each_shard(functools.partial(run, methods, sharing, orders, on_cpu), v.ndim, v, *parameters)
 
 
-def _axes_of_groups(routes: Routes, args: Sequence[Array]) -> int:
+def _axes_of_groups(sharing: Sequence[int], args: Sequence[Array]) -> int:
     """The number of leading axes along which the sharing arguments vary, if that leaves long groups of points."""
     shape = args[0].shape
-    varies = [len(shape) - args[i].ndim + axis for i in routes.sharing for axis, n in enumerate(args[i].shape) if n > 1]
+    varies = [len(shape) - args[i].ndim + axis for i in sharing for axis, n in enumerate(args[i].shape) if n > 1]
     axes = max(varies, default=-1) + 1
     return axes if args[0].size and math.prod(shape[axes:]) >= _GROUP_FROM else 0
 
@@ -97,7 +105,7 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, orders: Orders, **pa
 
 
 def _batch(_: Any, args: Sequence[Array], dims: Sequence[int | None], **params: Any) -> tuple[list, list]:
-    """`vmap` only lengthens the batch, and so keeps its chunks and its routes."""
+    """`vmap` only lengthens the batch, and so keeps its chunks and its methods."""
     rank = max(a.ndim - (dim is not None) for a, dim in zip(args, dims, strict=True))
     aligned = [
         a if dim is None else lax.expand_dims(jnp.moveaxis(a, dim, 0), range(1, 2 + rank - a.ndim))

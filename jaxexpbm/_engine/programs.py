@@ -1,8 +1,13 @@
-"""Which program a function stands for: with or without its slow routes, and for which platform."""
+"""Which program a function stands for: with or without its slow methods, and for which platform.
+
+The slow methods take most of the time to compile. Outside `jit` Python can see whether a call needs them, so it first
+tries a program without them. Such a program gives the same values where it can, and NaN elsewhere.
+"""
 
 import contextlib
+import enum
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,9 +18,16 @@ from jax.interpreters import mlir
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# JAX keys its caches on this context, so a function that was traced with its slow routes is traced again without.
-_quick_only = jax.make_user_context(False)
-_for_cpu = jax.make_user_context(True)
+
+class Effort(enum.Enum):
+    """The methods that a program holds."""
+
+    FAST_PATH = enum.auto()  # the one that serves most points, and compiles soon
+    COMPLETE = enum.auto()  # all, as under a user's `jit`
+
+
+# JAX keys its caches on this context, so a function is traced anew for each effort. Only the engine reads it.
+_effort = jax.make_user_context(Effort.COMPLETE)
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -35,13 +47,20 @@ def is_readable(*values: Any) -> bool:
     return all(not isinstance(v, jax.core.Tracer) and getattr(v, "is_fully_addressable", True) for v in values)
 
 
-def is_quick_only() -> bool:
-    return _quick_only.value
+def effort() -> Effort:
+    return _effort.value
 
 
-def is_for_cpu() -> bool:
-    """Inside a primitive: the platform that it is being lowered for."""
-    return _for_cpu.value
+def affordable(choices: Sequence[R]) -> tuple[R, ...]:
+    """Of some choices in order of cost, those that the present program holds."""
+    return tuple(choices if effort() == Effort.COMPLETE else choices[:1])
+
+
+def by_platform(function: Callable[[bool], R]) -> R:
+    """`function(on_cpu)`. Outside `jit` the platform is known, which spares tracing the other form."""
+    if effort() != Effort.COMPLETE:
+        return function(jax.default_backend() == "cpu")
+    return jax.lax.platform_dependent(cpu=lambda: function(True), default=lambda: function(False))
 
 
 @functools.cache
@@ -55,14 +74,14 @@ def _for_short_compilation() -> dict[str, Any]:
     return options
 
 
-def quick_only(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with NaN wherever it would take a slow route."""
+def quick_only(function: Callable[..., Any], effort: Effort = Effort.FAST_PATH) -> Callable[..., Any]:
+    """`function`, with NaN wherever it would take a slower method."""
 
-    def quick(*args: Any, **kwargs: Any) -> Any:
-        with _quick_only(True):
+    def limited(*args: Any, **kwargs: Any) -> Any:
+        with _effort(effort):
             return function(*args, **kwargs)
 
-    return quick
+    return limited
 
 
 def eager_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
@@ -111,7 +130,6 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
             jax.disable_jit(False),
-            _for_cpu(params["on_cpu"]),
         ):
             return evaluate(*args, **params)
 

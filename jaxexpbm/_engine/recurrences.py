@@ -1,6 +1,5 @@
 """Long recurrences, in the form that suits the platform. An accelerator pays for every step, however small."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +21,7 @@ _BLOCK = 7
 
 def short_scan(step: Step, start: Any, xs: Any) -> Any:
     """The outputs of `lax.scan`, for use inside a primitive. For an accelerator the steps are written out."""
-    return lax.scan(step, start, xs, unroll=1 if programs.is_for_cpu() else True)[1]
+    return programs.by_platform(lambda on_cpu: lax.scan(step, start, xs, unroll=not on_cpu)[1])
 
 
 class Form(NamedTuple):
@@ -93,11 +92,3 @@ def form_for(steps: int, company: int, on_cpu: bool) -> Form:
     if on_cpu or blocks * _BLOCK <= _MEMORY + _BLOCK:
         return Form(1, steps, may_branch=on_cpu)
     return Form(blocks, _BLOCK, may_branch=False)
-
-
-def in_form_of_platform(function: Callable[[Form], T], steps: int, company: int) -> T:
-    """Outside `jit` the platform is known, which spares tracing the other form."""
-    if programs.is_quick_only():
-        return function(form_for(steps, company, jax.default_backend() == "cpu"))
-    cpu, other = (functools.partial(function, form_for(steps, company, on_cpu)) for on_cpu in (True, False))
-    return lax.platform_dependent(cpu=cpu, default=other)

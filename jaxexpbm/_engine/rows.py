@@ -80,7 +80,7 @@ def by_rows(
     points, valid = (lax.expand_dims(a, range(rank - a.ndim)) for a in (points, valid))
     rows = tuple(lax.expand_dims(a, range(rank + 1 - a.ndim)) for a in rows)
     points, valid = jnp.broadcast_arrays(points, valid)
-    ladder = tuple(ladder[:1] if programs.is_quick_only() else ladder)
+    ladder = programs.affordable(ladder)
     level = where(valid & ~jnp.isnan(points) & (start < len(ladder)), start * GROUPS, UNSERVED).astype(np.uint8)
     level, value = _bind(level, points, *rows, ladder=ladder, derivative=None)
     return value, where(level == UNSERVED, 0, level % GROUPS)

@@ -37,6 +37,17 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T
     return lax.while_loop(condition, body, vary_together(state))
 
 
+def counted_loop(start: Any, stop: Any, step: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop`, likewise. It never becomes a `scan`, which would drop the rule of a `custom_jvp`."""
+
+    def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
+        index, state = loop
+        return index + 1, step(index, state)
+
+    first = vary_like((jnp.asarray(start, jnp.int32), state), stop)
+    return while_loop(lambda loop: loop[0] < stop, advance, first)[1]
+
+
 def _spec(x: Any) -> PartitionSpec:
     return jax.typeof(x).sharding.spec
 

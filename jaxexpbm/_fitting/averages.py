@@ -9,15 +9,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._averages import dates
-from jaxexpbm._averages.filter import parts_of_total
+from jaxexpbm._averages.filter import Plan, parts_of_total
 from jaxexpbm._averages.likelihood import check_series, in_use, may_have_gaps
+from jaxexpbm._averages.nodes import node_counts
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import with_rank_promotion
+from jaxexpbm._engine.programs import affordable, with_rank_promotion
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
 from jaxexpbm._fitting.sample import Sample
@@ -56,7 +57,7 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
         periods = unit.scaled(sigma**2, mu - sigma**2 / 2)
         periods = periods._replace(t=nan_unless(supported(periods.t, periods.m).all(), periods.t))
-        return parts_of_total(periods, has_gaps).sum(keepdims=True) / count
+        return parts_of_total(periods, Plan(has_gaps, affordable(node_counts(mu)))).sum(keepdims=True) / count
 
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
     result = maximise(log_density, decode, 2, Sample(count[None]), is_valid & (count >= _LEAST - 1))

@@ -5,6 +5,8 @@ from jax import Array
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel, inverse
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._integral import by_atlas, origin, tails
 from jaxexpbm._integral.shape import Outline
@@ -65,13 +67,15 @@ def _log_mean(b: Array, t: Array) -> Array:
     return integral + b - down
 
 
-log_density = Kernel(_log_density, chunk=256, sharing=(1,))
+log_density = Kernel(InChunks(_log_density), sharing=(1,))
 # The same for (w, t, b), without the forms for the far left tail and for a vanishing t, at half the cost.
-plain_log_density = Kernel(lambda w, t, b: _whole_log_density(w, t, b, Remainder.at(t)), chunk=256, sharing=(1,))
-log_odds = Kernel(lambda u, b, t: _log_odds(u, b, t, Remainder.at(t)), chunk=128)
-log_mean = Kernel(_log_mean, chunk=128)
+plain_log_density = Kernel(InChunks(lambda w, t, b: _whole_log_density(w, t, b, Remainder.at(t))), sharing=(1,))
+log_odds = Kernel(InChunks(lambda u, b, t: _log_odds(u, b, t, Remainder.at(t)), chunk=128))
+log_mean = Kernel(InChunks(_log_mean, chunk=128))
 _quantile = Kernel(
-    quantile_by_quadrature, chunk=128, quick=by_atlas.bridge_quantile, sharing=(2,), table_of=by_atlas.bridge_patch
+    InChunks(by_atlas.bridge_quantile, effort=Effort.FAST_PATH, table_of=by_atlas.bridge_patch),
+    InChunks(quantile_by_quadrature, chunk=128),
+    sharing=(2,),
 )
 
 

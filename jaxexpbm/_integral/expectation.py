@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._integral import atlas, mixture, origin, shape
 from jaxexpbm._integral.theta import Remainder, g_plus_rho
 from jaxexpbm._numerics import quadrature, roots
@@ -103,7 +105,7 @@ def _by_atlas(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     return where(is_contained & (t <= _LARGEST_T), value, jnp.nan)
 
 
-log_expectation = Kernel(_by_quadrature, chunk=2, quick=_by_atlas, quick_chunk=16)
+log_expectation = Kernel(InChunks(_by_atlas, 16, Effort.FAST_PATH), InChunks(_by_quadrature, chunk=2))
 
 
 @dataclass(frozen=True)

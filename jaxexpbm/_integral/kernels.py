@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.kernel import Kernel, inverse
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._integral import by_atlas, by_interpolant, by_quadrature, origin
 from jaxexpbm._numerics.interpolant import Interpolation
 
@@ -16,29 +18,23 @@ _EDGE = 3
 
 # A tail costs far more than a density by quadrature, so it has shorter chunks, and its interpolant pays sooner.
 log_density = Kernel(
-    exact=by_quadrature.log_density,
-    chunk=32,
-    quick=by_atlas.log_density,
-    table_of=by_atlas.score_patch,
+    Interpolation(by_interpolant.grid_for_density, by_quadrature.log_density, repaid_from=8192, bound=_EDGE),
+    InChunks(by_atlas.log_density, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
+    InChunks(by_quadrature.log_density, chunk=32),
     sharing=_LAW,
-    shared=Interpolation(by_interpolant.grid_for_density, by_quadrature.log_density, repaid_from=8192, bound=_EDGE),
 )
 log_odds = Kernel(
-    exact=by_quadrature.log_odds,
-    chunk=4,
-    quick=by_atlas.log_odds,
-    table_of=by_atlas.score_patch,
+    Interpolation(by_interpolant.grid_for_tails, by_interpolant.log_odds, repaid_from=1024, bound=_EDGE),
+    InChunks(by_atlas.log_odds, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
+    InChunks(by_quadrature.log_odds, chunk=4),
     sharing=_LAW,
-    shared=Interpolation(by_interpolant.grid_for_tails, by_interpolant.log_odds, repaid_from=1024, bound=_EDGE),
 )
 _quantile = Kernel(
-    exact=by_quadrature.quantile,
-    chunk=4,
-    quick=by_atlas.quantile,
-    table_of=by_atlas.quantile_patch,
-    second=by_atlas.quantile_by_search,
+    Interpolation(by_interpolant.grid_for_quantiles, by_interpolant.quantile, repaid_from=1024),
+    InChunks(by_atlas.quantile, effort=Effort.FAST_PATH, table_of=by_atlas.quantile_patch),
+    InChunks(by_atlas.quantile_by_search),
+    InChunks(by_quadrature.quantile, chunk=4),
     sharing=_LAW,
-    shared=Interpolation(by_interpolant.grid_for_quantiles, by_interpolant.quantile, repaid_from=1024),
 )
 
 

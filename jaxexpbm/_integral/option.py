@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel, inverse
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._integral import atlas, by_quadrature, shape
 from jaxexpbm._integral.domain import MAX_T, supported
@@ -50,7 +52,11 @@ def _exp(log_value: _LogValue) -> _LogValue:
     return lambda *args: jnp.exp(log_value(*args))
 
 
-_value = Kernel(_exp(_by_quadrature), chunk=4, quick=_exp(_by_atlas), sharing=(1, 2), table_of=_patch)
+_value = Kernel(
+    InChunks(_exp(_by_atlas), effort=Effort.FAST_PATH, table_of=_patch),
+    InChunks(_exp(_by_quadrature), chunk=4),
+    sharing=(1, 2),
+)
 
 
 def time_value(d: Array, s: Array, mu: Array, side: Array) -> Array:
@@ -105,9 +111,11 @@ def _solve_by_atlas(target: Array, d: Array, mu: Array, side: Array) -> Array:
     return where(solved, jnp.log(s), jnp.nan)
 
 
-_log_value = Kernel(_in_log_s(_by_quadrature), chunk=4, quick=_in_log_s(_by_atlas))
+_log_value = Kernel(
+    InChunks(_in_log_s(_by_atlas), effort=Effort.FAST_PATH), InChunks(_in_log_s(_by_quadrature), chunk=4)
+)
 # Short chunks seldom hold a point that needs a second patch.
-_log_s = Kernel(_solve_by_quadrature, chunk=4, quick=_solve_by_atlas, quick_chunk=96)
+_log_s = Kernel(InChunks(_solve_by_atlas, 96, Effort.FAST_PATH), InChunks(_solve_by_quadrature, chunk=4))
 
 
 def implied_s(log_value: Array, d: Array, mu: Array, side: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxexpbm._calls.arguments import promote
 from jaxexpbm._calls.dispatch import of_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
+from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._integral import expectation, option
 from jaxexpbm._law.parameters import Parameters, point_and_law
 from jaxexpbm._numerics.divided import log_exp_divided_difference
@@ -53,7 +54,7 @@ def _log_variance(law: Parameters) -> Array:
     return _log_divided(c, law.t) + jnp.log(8 * law.t) + 2 * log(law.unit)
 
 
-_log_divided = Kernel(lambda c, t: log_exp_divided_difference([jnp.zeros_like(c), c, 2 * c, 2 * c + 4 * t]), 256)
+_log_divided = Kernel(InChunks(lambda c, t: log_exp_divided_difference([jnp.zeros_like(c), c, 2 * c, 2 * c + 4 * t])))
 
 
 @of_law

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxexpbm._engine.forms import matmul, once, where
-from jaxexpbm._engine.routes import Function
+from jaxexpbm._engine.methods import Batch, Function, Method, Results, settled, with_derivatives
 from jaxexpbm._numerics import polynomials
 from jaxexpbm._numerics.cells import Cells
 from jaxexpbm._numerics.special import by_type, epsilon
@@ -21,13 +22,6 @@ CELLS = Cells(width=1.0, bits=3, octaves_left=5, octaves_right=7)
 def sampling_error(like: Array) -> float:
     """The relative error that rounding leaves in the samples of a quadrature, with a margin."""
     return by_type(like, float64=400, float32=50) * epsilon(like)
-
-
-def _apply(matrix: np.ndarray, x: Array) -> Array:
-    return matmul(
-        matrix.astype(x.dtype),
-        x,
-    )
 
 
 class Grid(NamedTuple):
@@ -62,7 +56,7 @@ class Grid(NamedTuple):
         values = samples.reshape(*samples.shape[:-1], self.terms, CELLS.size)
         # The offset keeps the rounding error of a large constant out of the higher coefficients.
         offset = values[..., :1, :]
-        chebyshev = _apply(polynomials.chebyshev_transform(self.terms), values - offset)
+        chebyshev = matmul(polynomials.chebyshev_transform(self.terms, values.dtype), values - offset)
         # The coefficients fall by a factor of 20 or more; two are read, as one alone may vanish.
         neglected = (abs(chebyshev[..., -1, :]) + abs(chebyshev[..., -2, :]) / 20) / 10
         size = jnp.minimum(abs(values[..., 0, :]), abs(values[..., -1, :]))
@@ -72,7 +66,7 @@ class Grid(NamedTuple):
     def monomials(self, chebyshev: Array) -> Array:
         """Coefficients [degree, function and cell]. Merging this with `expand` would be ill-conditioned."""
         flat = jnp.moveaxis(chebyshev, -2, 0).reshape(self.terms, -1)
-        return _apply(polynomials.chebyshev_to_monomial(self.terms), flat)
+        return matmul(polynomials.chebyshev_to_monomial(self.terms).astype(flat.dtype), flat)
 
     def locate(self, v: Array) -> tuple[Array, Array]:
         """The cell of `v` and its local coordinate, which is NaN beyond the cells."""
@@ -86,8 +80,9 @@ class Grid(NamedTuple):
         return self.edges[first] + self.width / 64, self.edges[last] - self.width / 64
 
 
-class Interpolation(NamedTuple):
-    """The shared route of a kernel `f(v, *parameters)`: an interpolant in v.
+@dataclass(frozen=True)
+class Interpolation(Method):
+    """The method of a kernel `f(v, *parameters)` for many points with one set of parameters: an interpolant in v.
 
     Attributes:
         grid: Lays out the interpolant, from the parameters.
@@ -100,18 +95,21 @@ class Interpolation(NamedTuple):
     sample: Function
     repaid_from: int
     bound: int | None = None
+    has_set_up = True
 
-    def evaluate(self, differentiated: Callable[[Function], Function], *args: Array) -> tuple[list[Array], int]:
-        """Each output in an array of its own, which is faster to write and to read than a row of one."""
-        v, *parameters = args
+    def suits(self, batch: Batch) -> bool:
+        return batch.size >= self.repaid_from and all(a.size == 1 for a in batch.args[1:])
+
+    def on_all(self, batch: Batch) -> Results:
+        v, *parameters = batch.args
         grid = self.grid(*parameters)
-        samples = differentiated(self.sample)(once(grid.nodes), *parameters)
+        samples = with_derivatives(self.sample, batch.orders)(once(grid.nodes), *parameters)
         chebyshev, trusted = grid.expand(once(samples))
         # The mean of a cell is finite only if all its samples are.
         trusted = functools.reduce(operator.and_, jnp.unstack(jnp.isfinite(chebyshev[:, 0])), trusted[0])
         if self.bound is not None:
-            trusted &= grid.edges[:-1] > args[self.bound]
+            trusted &= grid.edges[:-1] > batch.args[self.bound]
         tables = jnp.split(grid.monomials(where(trusted, chebyshev, jnp.nan)), len(samples), 1)
         place = grid.locate(v)
-        results = [polynomials.gathered_horner(once(t) if len(tables) > 1 else t, *place)[None] for t in tables]
-        return results, samples.shape[-1]
+        results = (polynomials.gathered_horner(once(t) if len(tables) > 1 else t, *place) for t in tables)
+        return [once(settled(result, *batch.args)) for result in results]

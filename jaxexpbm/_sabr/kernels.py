@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel, inverse
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.black import log_bachelier, log_wide_black, rough_deviation
 from jaxexpbm._numerics.special import epsilon
@@ -16,14 +18,14 @@ from jaxexpbm._sabr import lognormal, normal
 _NORMAL_CHUNK = 128
 _LOGNORMAL_CHUNK = 17  # a usual smile, whose strikes need the same number of nodes
 
-_normal = Kernel(normal.log_value, _NORMAL_CHUNK)
-_lognormal = Kernel(lognormal.log_value, _LOGNORMAL_CHUNK)
-# For a beta that is not known in advance. Only the lognormal points then pay for that model.
+_normal = Kernel(InChunks(normal.log_value, _NORMAL_CHUNK))
+_lognormal = Kernel(InChunks(lognormal.log_value, _LOGNORMAL_CHUNK))
+# For a beta that is not known in advance, as a last argument. Only the lognormal points then pay for that model.
 _either = Kernel(
-    exact=lambda *args: where(args[-1] == 1, lognormal.log_value(*args[:-1]), jnp.nan),
-    chunk=_LOGNORMAL_CHUNK,
-    quick=lambda *args: where(args[-1] == 0, normal.log_value(*args[:-1]), jnp.nan),
-    quick_chunk=_NORMAL_CHUNK,
+    InChunks(
+        lambda *args: where(args[-1] == 0, normal.log_value(*args[:-1]), jnp.nan), _NORMAL_CHUNK, Effort.FAST_PATH
+    ),
+    InChunks(lambda *args: where(args[-1] == 1, lognormal.log_value(*args[:-1]), jnp.nan), _LOGNORMAL_CHUNK),
 )
 
 
@@ -44,7 +46,7 @@ def _implied(formula: Callable[..., Array], guess: Callable[[Array, Array], Arra
             lambda x: function(x, k, side) - target, first, first - 10, first + 3, math.sqrt(epsilon(k)), 40
         )
 
-    kernels = Kernel(solve, chunk=256), Kernel(function, chunk=256)
+    kernels = Kernel(InChunks(solve)), Kernel(InChunks(function))
     return lambda target, k, side: jnp.exp(inverse(*kernels, target, k, side))
 
 

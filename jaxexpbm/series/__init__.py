@@ -27,7 +27,8 @@ from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import of_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
-from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort, is_readable
 from jaxexpbm._integral.domain import MAX_T, supported
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm.series import _formulas
@@ -51,7 +52,8 @@ def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) ->
     def few_rows(x: Array, t: Array) -> Array:
         return formula(size._replace(rows=_FEW_ROWS), where(x >= _FEW_ROWS_FROM, x, jnp.nan), t)
 
-    kernel = Kernel(functools.partial(formula, size), 1024, few_rows if size.rows > _FEW_ROWS else None)
+    whole = InChunks(functools.partial(formula, size), chunk=1024)
+    kernel = Kernel(InChunks(few_rows, effort=Effort.FAST_PATH), whole) if size.rows > _FEW_ROWS else Kernel(whole)
 
     @of_law
     def function(x: ArrayLike, t: ArrayLike) -> Array:

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxexpbm as eb
 from jaxexpbm._calls import dispatch
 from jaxexpbm._engine.kernel import Kernel
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from tests.helpers import call, gradient, jitted
 
 
@@ -33,7 +35,9 @@ def test_the_slow_route_is_compiled_only_when_a_point_needs_it(n, on_host, monke
         traced.append(x)
         return a * x
 
-    kernel = Kernel(exact, chunk=8, quick=lambda x, a: jnp.where(x < 1, a * x, jnp.nan))
+    kernel = Kernel(
+        InChunks(lambda x, a: jnp.where(x < 1, a * x, jnp.nan), effort=Effort.FAST_PATH), InChunks(exact, 8)
+    )
     function = dispatch.compiled(lambda x, a: kernel(x, a), shares=True)
     x = np.linspace(0, 0.5, n)
     x[1:2] = np.nan

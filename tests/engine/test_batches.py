@@ -7,19 +7,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
-from jaxexpbm._engine import kernel, programs, recurrences, routes, rows
-from jaxexpbm._engine.batches import fill_gaps, gap
+from jaxexpbm._engine import kernel, methods, programs, recurrences, rows
+from jaxexpbm._engine.batches import fill_pending
 from jaxexpbm._integral import kernels
 from tests.helpers import call, gradient, near_body, soon
 
 
 @pytest.mark.parametrize(("n", "chunk"), [(1, 16), (50, 16), (20_000, 4), (100_003, 16), (100_003, 100)])
-def test_gaps_are_filled_and_nothing_else(n, chunk):
+def test_pending_points_are_filled_and_nothing_else(n, chunk):
     x = np.arange(n, dtype=float)
-    missing = (x % 997 == 0) | (x > n - 40)
-    others, answers = np.where(x % 5 == 0, np.nan, -1), np.where(x % 3 == 1, gap(x), x + 1)
-    fill = jax.jit(lambda v, r: fill_gaps(lambda v: v[None], [v], [r[None]], chunk)[0][0])
-    assert_allclose(fill(answers, np.where(missing, gap(x), others)), np.where(missing, answers, others))
+    pending = (x % 997 == 0) | (x > n - 40)
+    others, answers = np.where(x % 5 == 0, np.nan, -1), np.where(x % 3 == 1, np.nan, x + 1)
+    fill = jax.jit(lambda v, pending, r: fill_pending(lambda v: v[None], [v], pending, [r], chunk)[0])
+    with jax.numpy_dtype_promotion("standard"):
+        assert_allclose(fill(answers, pending, others), np.where(pending, answers, others))
 
 
 @pytest.mark.slow
@@ -36,9 +37,9 @@ def test_no_array_grows_with_points_times_nodes():
 def test_the_sizes_of_an_accelerator_give_the_same_values():
     rng = np.random.default_rng(0)
     n = 40_000
-    t = np.where(np.arange(n) % 8 == 0, 20.0, rng.uniform(0.1, 1, n))  # more gaps than a chunk holds
+    t = np.where(np.arange(n) % 8 == 0, 20.0, rng.uniform(0.1, 1, n))  # more for the quadrature than a chunk holds
     u = rng.uniform(-1, 1, n)
-    run = jax.jit(lambda *args: routes.run(kernels.log_density, (), True, False, *args)[0])
+    run = jax.jit(lambda *args: methods.run(kernels.log_density.methods, (), (), False, *args)[0])
     got = run(u, t, 0 * t, np.array(-np.inf))
     x = (t * np.exp(u))[::99]
     assert_allclose(got[::99], call(eb.logpdf, x, t[::99]) + np.log(x), atol=1e-12)
@@ -59,8 +60,7 @@ def test_points_sorted_into_tiles_keep_their_values(function, n):
 
 
 def not_on_cpu(evaluate, *args, **params):
-    with programs._for_cpu(False):
-        return evaluate(*args, **params | {"on_cpu": False})
+    return evaluate(*args, **params | {"on_cpu": False})
 
 
 @pytest.fixture
@@ -68,9 +68,8 @@ def as_on_an_accelerator(monkeypatch):
     """Lowers the primitives for a CPU in the forms that an accelerator gets."""
     for primitive, module in ((kernel._kernel_p, kernel), (rows._rows_p, rows)):
         programs.define(primitive, functools.partial(not_on_cpu, module._evaluate))
-    monkeypatch.setattr(
-        recurrences, "form_for", lambda n, company, _, form_for=recurrences.form_for: form_for(n, company, False)
-    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
     monkeypatch.setattr(recurrences, "_ACCELERATOR_STEPS", 56)
     jax.clear_caches()
     yield

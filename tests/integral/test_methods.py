@@ -7,13 +7,18 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxexpbm as eb
-from jaxexpbm._integral import by_atlas, conditional, expectation, kernels, option
+from jaxexpbm._engine.programs import Effort
+from jaxexpbm._integral import by_atlas, by_quadrature, conditional, expectation, kernels, option
 from tests.helpers import SHARED_FROM, call, error, gradient, jitted, near_body, simulate
 
 pytestmark = pytest.mark.slow
 
 N = SHARED_FROM
 LAWS = [(1e-9, 1e7), (1e-3, -2e4), (0.05, 2.0), (1.0, 0.0), (4.0, 3.0), (30.0, -0.2), (100.0, 2.0)]
+
+
+def by_fast_path(kernel):
+    return next(method.function for method in kernel.methods if method.effort == Effort.FAST_PATH)
 
 
 def draw(key, t, nu):
@@ -76,7 +81,7 @@ def test_atlas_matches_quadrature(kernel):
     m = rng.uniform(-10, 10, t.size)
     args = np.log(near_body(rng, t, m / t, spread=1.5) / t), t, m, -np.inf
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        quick, exact = (call(jax.jit(route), *args) for route in (kernel.quick, kernel.exact))
+        quick, exact = (call(jax.jit(route), *args) for route in (by_fast_path(kernel), kernel.methods[-1].function))
     covered = ~np.isnan(quick)
     assert covered.mean() > 0.97
     assert error(quick[covered], exact[covered], t[covered]) <= 1e-12
@@ -95,7 +100,7 @@ def laws(rng, n, largest_t=10, largest_m=10):
 def test_quantiles_by_atlas_match_quadrature(route, largest_t):
     rng = np.random.default_rng(4)
     t, m = laws(rng, 256, largest_t)
-    quick, exact = routes(route, kernels._quantile.exact, rng.uniform(-17, 17, t.size), t, m, -np.inf)
+    quick, exact = routes(route, by_quadrature.quantile, rng.uniform(-17, 17, t.size), t, m, -np.inf)
     assert_allclose(quick, exact, rtol=1e-13, atol=3e-13)
 
 
@@ -132,7 +137,7 @@ def test_expectation_by_atlas_matches_quadrature():
     is_moment = np.arange(t.size) % 2 == 0
     k = np.where(is_moment, rng.uniform(-4, 3, t.size), 0)
     log_p = np.where(is_moment, -np.inf, rng.uniform(-8, 3, t.size) - 2 * np.maximum(m, 0))
-    quick, exact = routes(expectation.log_expectation.quick, expectation.log_expectation.exact, k, log_p, t, m)
+    quick, exact = routes(*(method.function for method in expectation.log_expectation.methods), k, log_p, t, m)
     covered = ~np.isnan(quick)
     assert covered.mean() > 0.99
     assert_allclose(quick[covered], exact[covered], rtol=0, atol=1e-12)
@@ -143,7 +148,7 @@ def test_implied_volatility_by_atlas_inverts_it():
     t, mu = laws(rng, 4096, largest_t=1.7, largest_m=2)
     d = np.sqrt(t / (1 + t)) * rng.uniform(-2, 3, t.size)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        log_value = jax.jit(option._log_value.quick)(np.log(t) / 2, d, mu, np.sign(d))
-        log_s = np.asarray(jax.jit(option._log_s.quick)(log_value, d, mu, np.sign(d)))
+        log_value = jax.jit(by_fast_path(option._log_value))(np.log(t) / 2, d, mu, np.sign(d))
+        log_s = np.asarray(jax.jit(by_fast_path(option._log_s))(log_value, d, mu, np.sign(d)))
     assert np.isnan(log_s).mean() < 0.002
     assert np.nanmax(abs(log_s - np.log(t) / 2)) < 1e-12

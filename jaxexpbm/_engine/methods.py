@@ -1,0 +1,176 @@
+"""Runs an elementwise function, and its partial derivatives, by an ordered list of methods.
+
+The first method takes all points. A method gives NaN at a point that it cannot serve, which is then pending for the
+next. So the cost of a slow method follows the number of points that need it.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxexpbm._engine.batches import chunk_for, fill_pending, in_chunks
+from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import Effort
+from jaxexpbm._engine.rules import in_arguments
+from jaxexpbm._engine.tiles import TILE, by_tiles
+
+Function = Callable[..., Array]
+Orders = tuple[tuple[int, ...], ...]  # for each differentiation, the arguments it is taken in
+Results = list[Array]  # the value, and then each derivative
+
+# Points to a step when they share their work, and so need only a few numbers each.
+_SHARING_CHUNK = 1 << 15
+_ACCELERATOR_SHARING_CHUNK = 1 << 22
+_TILED_FROM = 8192  # points, from which sorting them by their tables repays
+
+
+def count_outputs(orders: Orders) -> int:
+    return math.prod(1 + len(argnums) for argnums in orders)
+
+
+@functools.cache
+def with_derivatives(function: Function, orders: Orders) -> Function:
+    """The function and its partial derivatives, stacked on a new first axis. Each shape is traced once."""
+    if not orders:
+        return jax.jit(lambda *args: function(*args)[None])
+    lower, argnums = with_derivatives(function, orders[:-1]), orders[-1]
+
+    @jax.jit
+    def stacked(*args: Array) -> Array:
+        def along(direction: Any) -> tuple[Array, Array]:
+            chosen = [args[i] for i in argnums]
+            tangents = [jnp.zeros_like(a) + direction[k] for k, a in enumerate(chosen)]
+            return jax.jvp(in_arguments(lower, args, argnums), chosen, tangents)
+
+        value, partials = jax.vmap(along, out_axes=(None, 0))(np.eye(len(argnums), dtype=args[0].dtype))
+        return jnp.concatenate([value, *partials])
+
+    return stacked
+
+
+def _has_nan(args: Sequence[Array]) -> Array:
+    return functools.reduce(operator.or_, [a != a for a in args])
+
+
+def settled(results: Array, *args: Array) -> Array:
+    """NaN for a bad argument, and 0 for a point that is skipped."""
+    return where(_has_nan(args), jnp.nan, where(jnp.isinf(args[0]), 0, results))
+
+
+class Batch(NamedTuple):
+    args: list[Array]  # a vector of points, and parameters of its length or of length 1
+    orders: Orders
+    on_cpu: bool
+    is_sharing: bool  # whether the points can share most of their work
+
+    @property
+    def size(self) -> int:
+        return self.args[0].size
+
+    def pending(self, results: Results) -> Array:
+        return jnp.isnan(results[0]) & ~_has_nan(self.args)
+
+
+class Method:
+    """One way to compute a function `f(v, *parameters)`."""
+
+    effort = Effort.COMPLETE  # of the cheapest program that holds it
+    has_set_up = False  # whether it does much work for each set of parameters
+
+    def suits(self, batch: Batch) -> bool:
+        return True
+
+    def on_all(self, batch: Batch) -> Results:
+        raise NotImplementedError
+
+    def on_few(self, batch: Batch, results: Results) -> Results:
+        """The results, with some pending points served. A method without a form for that leaves them to the next."""
+        return results
+
+    def on_many(self, batch: Batch, results: Results) -> Results:
+        pending = batch.pending(results)
+        return [where(pending, new, old) for new, old in zip(self.on_all(batch), results, strict=True)]
+
+    def on_pending(self, batch: Batch, results: Results) -> Results:
+        """Gathering a point costs a fast method about as much as computing three."""
+        are_many = batch.pending(results).sum(dtype=np.int32) > batch.size // 4
+        return lax.cond(are_many, *(functools.partial(form, batch) for form in (self.on_many, self.on_few)), results)
+
+
+@functools.cache
+def _on_tiles(function: Function) -> Function:
+    return lambda *args: function(*(a if a.size == 1 else a.reshape(-1, TILE) for a in args)).ravel()
+
+
+@dataclass(frozen=True)
+class InChunks(Method):
+    """A function of one-dimensional arguments, whose work arrays are too large for a whole batch.
+
+    Attributes:
+        function: NaN where it does not hold.
+        chunk: The points to a step on a CPU: what keeps those arrays in cache.
+        effort: `FAST_PATH` for one without loops, which compiles soon.
+        table_of: The number of the table that it reads for each point. A CPU then hands it a large batch as
+            [tile, point], with one table to a tile.
+    """
+
+    function: Function
+    chunk: int = 256
+    effort: Effort = Effort.COMPLETE
+    table_of: Function | None = None
+
+    def _on_part(self, batch: Batch, v: Array, *parameters: Array, tiled: bool = False) -> Array:
+        function = with_derivatives(_on_tiles(self.function) if tiled else self.function, batch.orders)
+        # A NaN ends a point's loops at once.
+        live = where(jnp.isinf(v) | _has_nan([v, *parameters]), jnp.nan, v) if self.effort == Effort.COMPLETE else v
+        return settled(function(live, *parameters), v, *parameters)
+
+    def on_all(self, batch: Batch) -> Results:
+        outputs = count_outputs(batch.orders)
+        function = functools.partial(self._on_part, batch)
+        if batch.is_sharing:
+            chunk = _SHARING_CHUNK if batch.on_cpu else _ACCELERATOR_SHARING_CHUNK
+            stacks = in_chunks(function, batch.args, outputs, chunk, outputs if batch.size > self.chunk else 1)
+        elif batch.on_cpu and self.table_of is not None and batch.size >= _TILED_FROM:
+            stacks = [by_tiles(functools.partial(function, tiled=True), self.table_of, batch.args, outputs)]
+        else:
+            stacks = in_chunks(function, batch.args, outputs, chunk_for(self.chunk, batch.on_cpu))
+        return [result for stack in stacks for result in jnp.unstack(stack)]
+
+    def on_few(self, batch: Batch, results: Results) -> Results:
+        function = with_derivatives(self.function, batch.orders)
+        return fill_pending(function, batch.args, batch.pending(results), results, chunk_for(self.chunk, batch.on_cpu))
+
+    def on_pending(self, batch: Batch, results: Results) -> Results:
+        if self.effort == Effort.COMPLETE:
+            return self.on_few(batch, results)
+        if batch.size <= chunk_for(self.chunk, batch.on_cpu):
+            return self.on_many(batch, results)
+        return super().on_pending(batch, results)
+
+
+def run(methods: Sequence[Method], sharing: Sequence[int], orders: Orders, on_cpu: bool, *args: Array) -> Results:
+    """The parameters are scalars, or have the shape of the first argument. A point that no method serves is NaN."""
+    if not args[0].size:
+        return [jnp.zeros_like(args[0])] * count_outputs(orders)
+    is_sharing = bool(sharing) and all(args[i].size == 1 for i in sharing)
+    batch = Batch([a.ravel() for a in args], orders, on_cpu, is_sharing)
+    first, *others = (method for method in methods if method.suits(batch))
+
+    def pass_on(results: Results) -> Results:
+        for method in others:
+            results = method.on_pending(batch, results)
+        return results
+
+    results = first.on_all(batch)
+    if others:
+        results = lax.cond(batch.pending(results).any(), pass_on, lambda results: results, results)
+    return [result.reshape(args[0].shape) for result in results]
