@@ -1,17 +1,17 @@
-"""A function of long rows, at many points, as one JAX primitive. Each point takes the lowest tier that serves it.
+"""A function of long rows, at many points, as one JAX primitive. Each point takes the cheapest method that serves it.
 
 A row has hundreds of inputs, so its derivatives are taken in reverse mode. The derivative and the transpose of the
-primitive are the same primitive with another function, which runs each point at the level that served its value.
+primitive are the same primitive with another function, which runs each point by the method that served its value.
 Reverse mode therefore stores the work of one chunk of rows at a time.
 
 The rules assume that:
 
-- The operands are the levels, the points, and then other arrays. One that runs over the points has their shape. One
+- The operands are the statuses, the points, and then other arrays. One that runs over the points has their shape. One
   that runs over the terms has an axis more, and all of those share a batch shape that broadcasts to the points'.
-- A point's value depends on that point and on its row alone, and is the same in whatever company it is computed.
+- A point's value depends on that point and on its row alone, whatever else is computed beside it.
 - Every result has the type of an operand, which `_results_like` names.
-- The levels have no derivative: the tiers agree where they meet.
-- A tier's function is smooth, and JAX can differentiate it in both modes.
+- The choice of method has no derivative: the methods agree where they meet.
+- A method's function is smooth, and JAX can differentiate it in both modes.
 - Only a derivative is transposed, and only in operands in which it is linear.
 """
 
@@ -28,10 +28,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from jaxexpbm._engine import programs, rules, tiers
+from jaxexpbm._engine import programs, row_methods, rules, status
 from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.row_methods import Arrays, RowMethod
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
-from jaxexpbm._engine.tiers import GROUPS, UNSERVED, Task, Tier
 
 _rows_p = Primitive("jaxexpbm_rows")
 
@@ -43,7 +43,7 @@ class _Derivative:
     It takes the function's `arity` arguments, and then their tangents or the cotangents of its results.
     """
 
-    of: "_Derivative | None"  # None for the function of a tier itself
+    of: "_Derivative | None"  # None for the function of a method itself
     arity: int
     argnums: tuple[int, ...]
     transposed: bool = False
@@ -68,59 +68,83 @@ def _results_like(derivative: _Derivative | None) -> tuple[int, ...]:
     return derivative.argnums if derivative.transposed else _results_like(derivative.of)
 
 
-def by_rows(
-    ladder: Sequence[Tier], valid: Array, points: Array, *rows: Array, start: Array | int = 0
-) -> tuple[Array, Array]:
-    """The value at each point, and the group that served it. NaN, at no cost, for a row that is not `valid`.
+@functools.cache
+def _on_leaves(method: RowMethod, structure: Any) -> RowMethod:
+    def flat(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda group, points, *leaves: function(group, points, jax.tree.unflatten(structure, leaves))
 
-    The last axis of the rows runs over the terms. Along an axis where only the points vary, they share one row.
-    `start` is the tier at which each row begins.
+    return RowMethod(flat(method.attempt), method.function and flat(method.function), method.work)
+
+
+def by_rows(
+    methods: Sequence[RowMethod], valid: Array, points: Array, rows: Any, start: Array | int = 0
+) -> tuple[Array, Array]:
+    """The value at each point, and whether it has absolute accuracy alone. NaN, at no cost, where not `valid`.
+
+    `rows` is a pytree of arrays whose last axis runs over the terms. Along an axis where only the points vary, they
+    share one row. `start` is the method at which each row begins.
     """
     rank = max(points.ndim, valid.ndim)
-    points, valid = (lax.expand_dims(a, range(rank - a.ndim)) for a in (points, valid))
-    rows = tuple(lax.expand_dims(a, range(rank + 1 - a.ndim)) for a in rows)
-    points, valid = jnp.broadcast_arrays(points, valid)
-    ladder = programs.affordable(ladder)
-    level = where(valid & ~jnp.isnan(points) & (start < len(ladder)), start * GROUPS, UNSERVED).astype(np.uint8)
-    level, value = _bind(level, points, *rows, ladder=ladder, derivative=None)
-    return value, where(level == UNSERVED, 0, level % GROUPS)
+    points, valid = jnp.broadcast_arrays(*(lax.expand_dims(a, range(rank - a.ndim)) for a in (points, valid)))
+    leaves, structure = jax.tree.flatten(rows)
+    leaves = [lax.expand_dims(a, range(rank + 1 - a.ndim)) for a in leaves]
+    methods = tuple(_on_leaves(method, structure) for method in programs.affordable(methods))
+    first = where(valid & ~jnp.isnan(points) & (start < len(methods)), status.pending(start), status.FAILED)
+    last, value = _bind(first, points, *leaves, methods=methods, derivative=None)
+    return value, status.is_absolute_only(last)
 
 
-def _bind(level: Array, *args: Array, **params: Any) -> list[Array]:
-    """`level` is where each point starts. The value's first result is where it was served; a derivative has none."""
-    return _rows_p.bind(*vary_together((level, *args)), **params)
+def _bind(statuses: Array, *args: Array, **params: Any) -> list[Array]:
+    """The function itself also returns the statuses in which the points end, and a derivative starts from those."""
+    return _rows_p.bind(*vary_together((statuses, *args)), **params)
 
 
-def _harmless(counts: Array, points: Array) -> Array:
-    """The points, with one that counts in each other lane, where the function could spoil a gradient."""
-    substitute = where(counts, lax.stop_gradient(points), -jnp.inf).max(1, keepdims=True)
-    return points if points.shape[1] == 1 else once(where(counts, points, substitute))
+def _mask_padding(is_active: Array, points: Array) -> Array:
+    """The points, with an active one in the place of each other, where the function could spoil a gradient."""
+    substitute = where(is_active, lax.stop_gradient(points), -jnp.inf).max(1, keepdims=True)
+    return points if points.shape[1] == 1 else once(where(is_active, points, substitute))
+
+
+def _sorted(arrays: Sequence[Array], is_pointwise: Sequence[bool]) -> Arrays:
+    pairs = list(zip(arrays, is_pointwise, strict=True))
+    return Arrays([a for a, flag in pairs if flag], [a for a, flag in pairs if not flag])
+
+
+def _unsorted(arrays: Arrays, is_pointwise: Sequence[bool]) -> list[Array]:
+    by_point, by_term = map(iter, arrays)
+    return [next(by_point if flag else by_term) for flag in is_pointwise]
 
 
 def _derivatives(
-    ladder: Sequence[Tier], derivative: _Derivative, is_pointwise: list[bool], on_cpu: bool, level: Array, *args: Array
+    methods: Sequence[RowMethod],
+    derivative: _Derivative,
+    is_pointwise: list[bool],
+    on_cpu: bool,
+    served: Array,
+    *args: Array,
 ) -> list[Array]:
-    def at_tier(function: Callable[..., Array], group: Array, counts: Array, *args: Array) -> list[Array]:
-        def masked(points: Array, *rows: Array) -> list[Array]:
-            return [where(counts, function(group, _harmless(counts, points), *rows), 0)]
-
-        return derivative(masked, *args)
-
     like = _results_like(derivative)
+    is_result_pointwise = [is_pointwise[i] for i in like]
+
+    def of_method(function: Callable[..., Array], group: Array, is_active: Array, args: Arrays) -> Arrays:
+        def masked(points: Array, *rows: Array) -> list[Array]:
+            return [where(is_active, function(group, _mask_padding(is_active, points), *rows), 0)]
+
+        return _sorted(derivative(masked, *_unsorted(args, is_pointwise)), is_result_pointwise)
+
     stored_steps = args[1].shape[1] if derivative.is_reversed else 1
-    tasks = {
-        index: Task(functools.partial(at_tier, tier.function), tiers.chunk_of(tier, on_cpu, stored_steps))
-        for index, tier in enumerate(ladder)
-        if tier.function is not None
+    tasks: dict[int, Any] = {
+        index: (functools.partial(of_method, method.function), method.chunk(on_cpu, stored_steps))
+        for index, method in enumerate(methods)
+        if method.function is not None
     }
-    totals = tiers.replay(tasks, is_pointwise, like, level, *args)
-    return [
-        where((level if is_pointwise[i] else level.max(1, keepdims=True)) == UNSERVED, jnp.nan, total)
-        for i, total in zip(like, totals, strict=True)
-    ]
+    shapes = _sorted([args[i] for i in like], is_result_pointwise)
+    return _unsorted(row_methods.differentiate(tasks, served, _sorted(args, is_pointwise), shapes), is_result_pointwise)
 
 
-def _evaluate(*inputs: Array, ladder: Sequence[Tier], derivative: _Derivative | None, on_cpu: bool) -> list[Array]:
+def _evaluate(
+    *inputs: Array, methods: Sequence[RowMethod], derivative: _Derivative | None, on_cpu: bool
+) -> list[Array]:
     rank = inputs[0].ndim
     like = (0, 1) if derivative is None else tuple(1 + i for i in _results_like(derivative))
     if not inputs[0].size:
@@ -132,9 +156,9 @@ def _evaluate(*inputs: Array, ladder: Sequence[Tier], derivative: _Derivative | 
         ordered = [a.transpose([*order, *range(rank, a.ndim)]) for a in parts]
         flat = [a.reshape(math.prod(batch), -1) for a in ordered]
         if derivative is None:
-            results = tiers.serve(ladder, on_cpu, *flat)
+            results = row_methods.evaluate(methods, on_cpu, *flat)
         else:
-            results = _derivatives(ladder, derivative, [a.ndim == rank for a in parts[1:]], on_cpu, *flat)
+            results = _derivatives(methods, derivative, [a.ndim == rank for a in parts[1:]], on_cpu, *flat)
         back = np.argsort(order).tolist()
         return [
             result.reshape(ordered[i].shape).transpose([*back, *range(rank, parts[i].ndim)])
@@ -144,9 +168,9 @@ def _evaluate(*inputs: Array, ladder: Sequence[Tier], derivative: _Derivative | 
     return on_each_shard(run, rank, *inputs, like=[inputs[i] for i in like])
 
 
-def _abstract_eval(level: Any, *args: Any, derivative: _Derivative | None, **_: Any) -> list[Any]:
+def _abstract_eval(statuses: Any, *args: Any, derivative: _Derivative | None, **_: Any) -> list[Any]:
     results = [args[i].update(weak_type=False) for i in _results_like(derivative)]
-    return [level, *results] if derivative is None else results
+    return [statuses, *results] if derivative is None else results
 
 
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Derivative | None, **params: Any) -> Any:
@@ -161,31 +185,45 @@ def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Deriv
     return results, [no_tangent, *_bind(served, *args, *moving.values(), derivative=higher, **params)]
 
 
-def _pull_back(derivative: _Derivative, level: Array, primals: Sequence[Array], given: list, **params: Any) -> dict:
+# Write D(x; v) = J(x) v for a derivative, and D'(x; c) = J(x)' c for its transpose. Each is the other's transpose in its
+# linear operand, so that case only flips a flag.
+#
+# A second derivative moves both x and v. By the product rule it is D2(x, v; dx, dv) = H(x)[v, dx] + D(x; dv), which is
+# linear in (dx, dv). The cotangent of dv is D'(x; c), and that of dx is the transpose of the first term alone. One call
+# could give both, but it would list v among the operands of the cotangent of dv. JAX would then take that cotangent to
+# depend on v, and refuse to transpose it again. So `_pull_back` makes a call for each term.
+#
+# D2 is also linear in v, which a Hessian-vector product may transpose. A linear map is its own derivative at 0, so
+# `_transpose` takes the transposed derivative of D2 in v, at v = 0.
+
+
+def _pull_back(
+    derivative: _Derivative, statuses: Array, primals: Sequence[Array], of_results: list, **params: Any
+) -> dict:
     """The cotangents of a derivative's linear operands, by their positions."""
     lower = derivative.of
     arity = derivative.arity
     if derivative.transposed or lower is None or max(derivative.argnums) < lower.arity:
         transposed = replace(derivative, transposed=not derivative.transposed)
-        return dict(enumerate(_bind(level, *primals, *given, derivative=transposed, **params), arity))
-    # The cotangent of a tangent does not depend on that tangent. JAX must see so, to transpose it again.
-    results = _pull_back(lower, level, primals[: lower.arity], given, **params)
+        return dict(enumerate(_bind(statuses, *primals, *of_results, derivative=transposed, **params), arity))
+    results = _pull_back(lower, statuses, primals[: lower.arity], of_results, **params)
     if others := tuple(i for i in derivative.argnums if i < lower.arity):
-        cotangents = _pull_back(replace(derivative, argnums=others), level, primals, given, **params)
+        cotangents = _pull_back(replace(derivative, argnums=others), statuses, primals, of_results, **params)
         results |= dict(zip(others, cotangents.values(), strict=True))
     return {place: results[i] for place, i in enumerate(derivative.argnums, arity)}
 
 
-def _transpose(cotangents: Sequence[Any], level: Array, *args: Any, derivative: _Derivative, **params: Any) -> list:
+def _transpose(cotangents: Sequence[Any], statuses: Array, *args: Any, derivative: _Derivative, **params: Any) -> list:
     wanted = tuple(i for i, a in enumerate(args) if ad.is_undefined_primal(a))
-    given = list(map(ad.instantiate_zeros, cotangents))
+    of_results = list(map(ad.instantiate_zeros, cotangents))
     if min(wanted) >= derivative.arity:
-        results = _pull_back(derivative, level, args[: derivative.arity], given, **params)
+        results = _pull_back(derivative, statuses, args[: derivative.arity], of_results, **params)
     else:
-        # A second derivative is linear in the first one's tangents too. A linear map is its own derivative at 0.
         at_zero = [ad.instantiate_zeros(ad.Zero(a.aval)) if i in wanted else a for i, a in enumerate(args)]
         transposed = _Derivative(derivative, len(args), wanted, transposed=True)
-        results = dict(zip(wanted, _bind(level, *at_zero, *given, derivative=transposed, **params), strict=True))
+        results = dict(
+            zip(wanted, _bind(statuses, *at_zero, *of_results, derivative=transposed, **params), strict=True)
+        )
     return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
 
 

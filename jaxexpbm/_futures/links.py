@@ -7,40 +7,31 @@ R_k = p_k exp(s_k X_k - s_k^2 / 2) + q_k R_(k+1).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.scans import after, fitting, from_here_on, latest
+from jaxexpbm._numerics.scans import Remainders, fitting, latest
 from jaxexpbm._numerics.special import by_type, nan_unless
 
 _IDLE = 0.1  # the deviation of a link that nothing depends on
 
 
 class Links(NamedTuple):
-    """The recursion starts at the last link that has some width. Later terms count by their means given its X.
+    p: Array  # the share of a term in those from it on; 1 from the start on
+    q: Array  # that of the later ones
+    s: Array  # the deviation of the term's logarithm
+    r: Array  # its correlation with the term before
+    v: Array  # 1 - r^2, without cancellation
+    is_start: Array  # 1 at the link at which the recursion starts, and else 0
 
-    Attributes:
-        p: The share of a term in those from it on; 1 from the start on.
-        q: That of the later ones.
-        s: The deviation of the term's logarithm.
-        r: Its correlation with the term before.
-        v: 1 - r^2, without cancellation.
-        is_start: 1 at that link, and else 0.
-        final_share: For each term from the start on, its share in them; else 0.
-        final_s: For those terms, the regression of the logarithm on the start's X.
-        final_v: For the terms after the start, their v; else 0.
-    """
 
-    p: Array
-    q: Array
-    s: Array
-    r: Array
-    v: Array
-    is_start: Array
-    final_share: Array
-    final_s: Array
-    final_v: Array
+class Chain(NamedTuple):
+    """The recursion starts at the last link that has some width. Later terms count by their means given its X."""
+
+    links: Links
+    final_share: Array  # for each term from the start on, its share in them; else 0
+    final_s: Array  # for those terms, the regression of the logarithm on the start's X
+    final_v: Array  # for the terms after the start, their v; else 0
 
 
 def _correlations(times: Array, expiries: Array, decay: Array, is_kept: Array) -> tuple[Array, Array]:
@@ -53,7 +44,7 @@ def _correlations(times: Array, expiries: Array, decay: Array, is_kept: Array) -
     return r, (times - before - before * jnp.expm1(-2 * apart)) / times
 
 
-def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: Array) -> Links:
+def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: Array) -> Chain:
     """A term of mean 0 may hold anything. It keeps its place if it fits, so that the slope in its mean is right."""
     means, times, vols, expiries, decay = jnp.broadcast_arrays(means, times, vols, expiries, decay)
     counts = means != 0
@@ -65,26 +56,16 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
     s = vols * jnp.sqrt(where(is_kept, times, 1))
 
     axis = s.ndim - 1
-    rest = from_here_on(means)
     widest = lax.cummax(lax.stop_gradient(where(counts, s * s, 0)), axis, reverse=True)
     has_width = widest * v > by_type(s, float64=1e-7, float32=1e-5) * widest[..., :1]
-    term = np.arange(s.shape[-1], dtype=np.int32)
-    start = where(has_width, term, -1).max(-1, keepdims=True)
-    goes_on = term < start
-    is_start = term == start
-    is_later = term > start
-    unit = where(start >= 0, where(is_start, rest, 0).sum(-1, keepdims=True), 1)
-    final_share = where(goes_on, 0, means / unit)
-    final_s = s * jnp.cumprod(where(is_later, r, 1), axis)
-    whole = where(goes_on, rest, 1)
-    return Links(
-        p=nan_unless(valid, where(goes_on, means / whole, 1)),
-        q=where(goes_on, after(rest) / whole, 0),
-        s=where(is_later, _IDLE, s),
-        r=where(is_later, 0, r),
-        v=where(is_later, 1, v),
-        is_start=is_start.astype(s.dtype),
-        final_share=final_share,
-        final_s=final_s,
-        final_v=where(is_later, v, 0),
+    terms = Remainders.of(means, has_width)
+    links = Links(
+        p=nan_unless(valid, terms.p),
+        q=terms.q,
+        s=where(terms.is_later, _IDLE, s),
+        r=where(terms.is_later, 0, r),
+        v=where(terms.is_later, 1, v),
+        is_start=terms.is_start.astype(s.dtype),
     )
+    final_share = where(terms.is_start | terms.is_later, means / terms.sum_at_start, 0)
+    return Chain(links, final_share, s * jnp.cumprod(where(terms.is_later, r, 1), axis), where(terms.is_later, v, 0))

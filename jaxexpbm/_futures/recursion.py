@@ -16,7 +16,7 @@ from numpy.polynomial import hermite_e
 
 from jaxexpbm._engine.forms import matmul, once, where
 from jaxexpbm._engine.sharding import vary_like
-from jaxexpbm._futures.links import Links
+from jaxexpbm._futures.links import Chain, Links
 from jaxexpbm._numerics import fourier
 from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, log_mean_exp
@@ -56,7 +56,7 @@ def _frequencies(count: int, width: Array) -> Array:
     return (2 * math.pi * np.arange(count)).astype(width.dtype) / width
 
 
-class Truncation(NamedTuple):
+class LastCoefficients(NamedTuple):
     """The sizes of the last coefficients at the worst link, [row, 1]."""
 
     in_frequency: Array
@@ -64,7 +64,7 @@ class Truncation(NamedTuple):
 
 
 class _Record(NamedTuple):
-    """What one link adds to the `Truncation`."""
+    """What one link adds to the `LastCoefficients`."""
 
     in_frequency: Array
     in_hermite: Array  # for each frequency
@@ -72,7 +72,7 @@ class _Record(NamedTuple):
     variance: Array
 
 
-def _truncation(records: _Record) -> Truncation:
+def _last_coefficients(records: _Record) -> LastCoefficients:
     """From records [link, row, 1, ...].
 
     A price integrates twice, which weighs a wave by about 1 / k^2. The variance of the earlier links damps it too. That
@@ -82,7 +82,7 @@ def _truncation(records: _Record) -> Truncation:
     damping = jnp.exp(-lax.cumsum(records.variance) / 100 * _frequencies(count, records.width) ** 2)
     per_wave = (1 / np.maximum(np.arange(count), 1) ** 2).astype(damping.dtype)
     in_hermite = (records.in_hermite * damping * per_wave * jnp.minimum(records.width, 1)).max((0, -1))
-    return Truncation(records.in_frequency.max((0, -1)), in_hermite)
+    return LastCoefficients(records.in_frequency.max((0, -1)), in_hermite)
 
 
 def _interval(y: Array, joint: Array, noise: Array, variance: Array) -> tuple[Array, Array]:
@@ -115,18 +115,18 @@ def _one_link_back(hermite: Array, at: Array, r: Array, damping: Array) -> Array
     return lax.scan(add, (zero, zero + damping, zero), terms, unroll=4)[0][2]
 
 
-def law(links: Links, nodes: int, points: int) -> tuple[Conditional, Truncation]:
-    dtype = links.s.dtype
+def law(chain: Chain, nodes: int, points: int) -> tuple[Conditional, LastCoefficients]:
+    dtype = chain.links.s.dtype
     x, w, to_hermite = _rule(nodes, dtype)
     grid = (np.arange(points) / points).astype(dtype)
-    final_s = links.final_s[:, None]
-    final = log_mean_exp(final_s * (x - final_s / 2), links.final_share[:, None])[..., None]
+    final_s = chain.final_s[:, None]
+    final = log_mean_exp(final_s * (x - final_s / 2), chain.final_share[:, None])[..., None]
 
     # To first order, the narrow links after the start add a normal variable. Its variance follows the shares given X.
-    shares = links.final_share[:, None] * jnp.exp(final_s * (x - final_s / 2) - final)
-    final_variance = (from_here_on(shares * final_s) ** 2 * links.final_v[:, None]).sum(-1, keepdims=True)
+    shares = chain.final_share[:, None] * jnp.exp(final_s * (x - final_s / 2) - final)
+    final_variance = (from_here_on(shares * final_s) ** 2 * chain.final_v[:, None]).sum(-1, keepdims=True)
 
-    def step(later: Conditional, link: tuple[Array, ...]) -> tuple[Conditional, _Record]:
+    def step(later: Conditional, link: Links) -> tuple[Conditional, _Record]:
         p, q, s, r, v, is_start = link
         spare = is_start * final_variance
         masses = fourier.masses(later.coefficients)
@@ -153,9 +153,9 @@ def law(links: Links, nodes: int, points: int) -> tuple[Conditional, Truncation]
         return Conditional(coefficients, c * r, lo, width), _Record(in_frequency, in_hermite, width, variance)
 
     # The last link has q = 0, so any law serves as the start.
-    zero = jnp.zeros_like(links.s[:, :1, None])
+    zero = jnp.zeros_like(chain.links.s[:, :1, None])
     uniform = zero + np.tile(np.arange(points // 2) == 0, (nodes, 1)).astype(dtype)
     start = Conditional(lax.complex(uniform, 0 * uniform), zero, zero, zero)
-    by_link = tuple(a.T[..., None, None] for a in links[:6])
+    by_link = jax.tree.map(lambda a: a.T[..., None, None], chain.links)
     first, records = lax.scan(jax.checkpoint(step), vary_like(start, by_link), by_link, reverse=True)
-    return first, _truncation(lax.stop_gradient(records))
+    return first, _last_coefficients(lax.stop_gradient(records))

@@ -31,6 +31,8 @@ class Formula(NamedTuple):
         truncation: The error of a probability, over the last coefficients of a series. Found by trial.
         agreement: The most by which a coarser check may differ, over the allowed error. Likewise.
         is_smooth: Whether it bears a shorter series. A price does, as a probability integrated once more.
+        least_tilt: The least positive tilt. The payoff of a call is itself a tilt of 1, which the law's must outweigh.
+        takes_log_odds: Whether its points are probabilities, as log-odds, and its values are y.
     """
 
     estimate: Callable[[Law, Array, Array], Estimate]
@@ -39,6 +41,12 @@ class Formula(NamedTuple):
     truncation: float = 0.04
     agreement: float = 0.5
     is_smooth: bool = False
+    least_tilt: float = 0.0
+    takes_log_odds: bool = False
+
+    def error(self, last_coefficients: Array, rounding: Array | float) -> Array:
+        """That of a series."""
+        return self.truncation * last_coefficients + rounding
 
 
 def tolerance(like: Array) -> float:
@@ -58,7 +66,7 @@ def density(*, log: bool) -> Formula:
     def estimate(law: Law, y: Array, _: Array) -> Estimate:
         return _scaled(law.density(y), log)
 
-    return Formula(estimate, (jnp.nan, jnp.nan) if log else (0, 0), not log, truncation=1.0)
+    return Formula(estimate, (jnp.nan, jnp.nan) if log else (0, 0), is_linear=not log, truncation=1.0)
 
 
 def tail(side: int, *, log: bool) -> Formula:
@@ -81,7 +89,8 @@ def tail(side: int, *, log: bool) -> Formula:
             where(value < 0.5, of_own.allowed, allowed / value),
         )
 
-    return Formula(estimate, ((jnp.nan, 0) if log else (0, 1))[::-side], not log)  # type: ignore[arg-type]
+    empty, full = (jnp.nan, 0.0) if log else (0.0, 1.0)
+    return Formula(estimate, (empty, full) if side < 0 else (full, empty), is_linear=not log)
 
 
 def _time_value(law: Law, y: Array, _: Array) -> Estimate:
@@ -117,5 +126,5 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     return Estimate(y, gain * (1 + jnp.exp(abs(log_odds))) * _HEAVIEST * reach, allowed)
 
 
-time_value = Formula(_time_value, (0, 0), True, truncation=0.01, is_smooth=True)
-quantile = Formula(_quantile, (jnp.nan, jnp.nan), False, agreement=1.0)
+time_value = Formula(_time_value, (0, 0), is_linear=True, truncation=0.01, is_smooth=True, least_tilt=1.2)
+quantile = Formula(_quantile, (jnp.nan, jnp.nan), is_linear=False, agreement=1.0, takes_log_odds=True)

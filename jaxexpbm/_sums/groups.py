@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxexpbm._engine.forms import where
+from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type
 from jaxexpbm._sums import paths
 from jaxexpbm._sums.schedule import Steps
@@ -28,11 +29,12 @@ def _paths(steps: Steps, is_needed: Array) -> paths.Paths:
     return paths.search(steps, np.r_[borders, borders[-1:] + _SPACING], is_needed)
 
 
-def place(steps: Steps, points: Array, are_scores: bool) -> tuple[Array, Array, Array]:
+def place(steps: Steps, points: Array, are_log_odds: bool) -> tuple[Array, Array, Array]:
     """For each point: its group; its side if it lies beyond them all, or else 0; and whether two paths lead to it."""
     borders = _borders(points)
     _, ends, is_forked = _paths(steps, np.True_)
-    group = (points[..., None] > (borders if are_scores else ends[:, None, :-1])).sum(-1, dtype=np.int32)
+    is_past = rough_score(points)[..., None] > borders if are_log_odds else points[..., None] > ends[:, None, :-1]
+    group = is_past.sum(-1, dtype=np.int32)
     first_fork = where(is_forked, np.arange(len(borders) + 1, dtype=np.int32), 2 * len(borders)).min(1, keepdims=True)
     return group, where(group == 0, -1, where(group == len(borders), 1, 0)), group + 1 >= first_fork
 

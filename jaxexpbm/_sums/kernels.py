@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxexpbm._engine.rows import by_rows
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.special import log_sigmoid
-from jaxexpbm._sums import formulas, ladder, recursion
+from jaxexpbm._sums import formulas, recursion
 from jaxexpbm._sums.formulas import Formula
+from jaxexpbm._sums.methods import Rows, methods_for
 from jaxexpbm._sums.schedule import Schedule, Steps
 
 # Equal formulas must be one object, so that JAX finds what it has compiled.
@@ -23,12 +24,8 @@ def _evaluate(formula: Formula, steps: Steps, points: Array, moves: Array | None
     `moves` are a schedule's `moves_of_constants`.
     """
     steps = Steps(*jnp.broadcast_arrays(*steps))
-    lo, width = recursion.intervals(steps)
-    is_valid = jnp.isfinite(width[..., 0])
-    start = ladder.first_tier(lo[..., 0], width[..., 0])
-    rows = [*steps, lo, width] + ([] if moves is None else [moves])
-    value, group = by_rows(ladder.tiers(formula), is_valid, points, *rows, start=start)
-    return value, group == ladder.ROUGH
+    rows = Rows(steps, *recursion.intervals(steps), moves)
+    return by_rows(methods_for(formula), jnp.isfinite(rows.width[..., 0]), points, rows, start=rows.first_method)
 
 
 def density(schedule: Schedule, y: Array, *, log: bool) -> Array:
