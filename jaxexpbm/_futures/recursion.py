@@ -18,6 +18,7 @@ from jaxexpbm._engine.forms import matmul, once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._futures.links import Chain, Links
 from jaxexpbm._numerics import fourier
+from jaxexpbm._numerics.normal import reach_of
 from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, log_mean_exp
 
@@ -93,8 +94,7 @@ def _interval(y: Array, joint: Array, noise: Array, variance: Array) -> tuple[Ar
     """
     y, joint, noise, variance = lax.stop_gradient((y, joint, noise, variance))
     least = by_type(y, float64=1e-13, float32=6e-7) / y.shape[-1] + noise
-    room = jnp.log((abs(joint) / least).astype(np.float32)).astype(y.dtype)  # several times cheaper in float32
-    margin = where(room > 0, jnp.sqrt(2 * jnp.maximum(variance, 0) * room), -jnp.inf)
+    margin = reach_of(abs(joint), least, variance)
     ends = (jnp.stack([-y, y]) + margin).max((2, 3), keepdims=True)
     width = ends[0] + ends[1]
     node = width / y.shape[-1]

@@ -68,3 +68,9 @@ def normal_score(log_odds: Array) -> Array:
     chebyshev = _tables.load("normal_score")["coefficients"][: by_type(log_odds, float64=None, float32=7)]
     monomial = (chebyshev_to_monomial(len(chebyshev)) @ chebyshev).astype(log_odds.dtype)
     return log_odds * gathered_horner(monomial, *Cells(*SCORE_CELLS).locate(abs(log_odds)))
+
+
+def reach_of(masses: Array, least: Array | float, variance: Array) -> Array:
+    """How far each mass, spread by a normal variable, stays above `least`. Minus infinity if it does not."""
+    room = jnp.log((masses / least).astype(jnp.float32)).astype(masses.dtype)  # several times cheaper in float32
+    return where(room > 0, jnp.sqrt(2 * jnp.maximum(variance, 0) * room), -jnp.inf)

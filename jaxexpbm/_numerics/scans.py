@@ -1,6 +1,6 @@
 """Running operations along the last axis, over terms of which some may be padding."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,3 +52,25 @@ def latest(values: Array, is_kept: Array) -> Array:
         values = where(is_found, values, lax.pad(values, np.zeros((), values.dtype), shift))
         is_found |= lax.pad(is_found, False, shift)
     return values
+
+
+class Remainders(NamedTuple):
+    """The shares of a backward recursion over a sum. It starts at the last term that has some width."""
+
+    p: Array  # of each term in the sum from it on; 1 from the start on
+    q: Array  # of the later terms
+    sums: Array  # from each term on
+    sum_at_start: Array
+    is_start: Array
+    is_later: Array
+
+    @classmethod
+    def of(cls, means: Array, has_width: Array) -> "Remainders":
+        sums = from_here_on(means)
+        term = np.arange(means.shape[-1], dtype=np.int32)
+        start = where(has_width & (sums > 0), term, -1).max(-1, keepdims=True)
+        is_earlier = term < start
+        whole = where(is_earlier, sums, 1)
+        p, q = where(is_earlier, means / whole, 1), where(is_earlier, after(sums) / whole, 0)
+        at_start = where(start >= 0, where(term == start, sums, 0).sum(-1, keepdims=True), 1)
+        return cls(p, q, sums, at_start, term == start, term > start)

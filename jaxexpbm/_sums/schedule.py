@@ -7,11 +7,10 @@ and mean -d_k / 2. The last axis of every array runs over the terms.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import once, where
-from jaxexpbm._numerics.scans import after, before, falls, from_here_on
+from jaxexpbm._numerics.scans import Remainders, before, falls, from_here_on
 from jaxexpbm._numerics.special import by_type, nan_unless, positive
 
 _LARGEST_PADDING = 50.0  # the variance beyond which a term of mean 0 is not kept in its place: its square overflows
@@ -81,24 +80,14 @@ class Schedule(NamedTuple):
 
     def steps(self) -> Steps:
         """For the random terms alone. If there is none, the steps are those of an arbitrary law."""
-        means = where(self.is_constant, 0, self.means)
-        rest = from_here_on(means)
         d = self.increments
-        # The recursion starts at the last step that has some width. The terms after it add next to no variance, and
-        # only that variance is kept: it gives their derivatives, which so narrow a law would lose in rounding.
-        has_width = (rest > 0) & (d > by_type(d, float64=1e-10, float32=1e-5) * self.variances)
-        term = np.arange(d.shape[-1], dtype=np.int32)
-        last = where(has_width, term, -1).max(-1, keepdims=True)
-        is_active = term <= last
-        is_last = term == last
-        goes_on = term < last
-        share = rest / where(last >= 0, where(is_last, rest, 0).sum(-1, keepdims=True), 1)
-        since = before(self.variances) - where(is_last, self.variances, 0).sum(-1, keepdims=True)
-        spare = once(where(is_active, 0, share) ** 2 * jnp.exp(since) * jnp.expm1(d))
-        whole = where(goes_on, rest, 1)
-        p = once(nan_unless(self.valid[..., None], where(goes_on, means / whole, 1)))
-        return Steps(
-            p=lax.stop_gradient(p),
-            q=where(p < 0.5, 1 - p, where(goes_on, after(rest) / whole, 0)),
-            d=where(is_active, d + where(is_last, spare.sum(-1, keepdims=True), 0), _IDLE),
-        )
+        has_width = d > by_type(d, float64=1e-10, float32=1e-5) * self.variances
+        terms = Remainders.of(where(self.is_constant, 0, self.means), has_width)
+        # The terms after the start add next to no variance, and only that variance is kept. It gives their derivatives,
+        # which so narrow a law would lose in rounding.
+        since = before(self.variances) - where(terms.is_start, self.variances, 0).sum(-1, keepdims=True)
+        shares = where(terms.is_later, terms.sums / terms.sum_at_start, 0)
+        spare = once(shares**2 * jnp.exp(since) * jnp.expm1(d)).sum(-1, keepdims=True)
+        p = once(nan_unless(self.valid[..., None], terms.p))
+        d = where(terms.is_later, _IDLE, d + where(terms.is_start, spare, 0))
+        return Steps(lax.stop_gradient(p), where(p < 0.5, 1 - p, terms.q), d)

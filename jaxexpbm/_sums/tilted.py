@@ -16,6 +16,7 @@ from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
+from jaxexpbm._numerics.normal import reach_of
 from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line
 from jaxexpbm._numerics.wave_series import series
 from jaxexpbm._sums.law import Bracket, Part
@@ -106,9 +107,7 @@ def _decayed(rate: Array, depth: Array, decay: Array) -> Array:
 def _interval(points: Array, masses: Array, d: Array, is_check: Array | bool) -> tuple[Array, Array]:
     """Where the masses, spread by a normal variable of variance d, stay above rounding; and a node more."""
     points, masses, d = lax.stop_gradient((points, masses, d))
-    least = epsilon(d) / 4
-    room = jnp.log((masses / least).astype(np.float32)).astype(d.dtype)  # several times cheaper in float32
-    margin = once(where(room > 0, jnp.sqrt(2 * d * room), -jnp.inf))
+    margin = once(reach_of(masses, epsilon(d) / 4, d))
     lo = (points - margin).min(-1, keepdims=True)
     width = -(-points - margin).min(-1, keepdims=True) - lo
     node = width / points.shape[-1]
