@@ -148,8 +148,9 @@ def place(periods: Periods) -> Placement:
 
     def improve(state: tuple[Array, _Mass, _Mass]) -> tuple[Array, _Mass, _Mass]:
         # A model that is linearised about a crash is too narrow for the terms before it, so the widest is kept.
-        b, of_u, of_z = _smooth(periods, state[0])
-        return b, of_u.as_wide_as(state[1]), of_z.as_wide_as(state[2])
+        b, earlier_u, earlier_z = state
+        b, of_u, of_z = _smooth(periods, b)
+        return b, of_u.as_wide_as(earlier_u), of_z.as_wide_as(earlier_z)
 
     b, of_u, of_z = roots.iterate(improve, (b, unknown, unknown), _LINEARISATIONS)
     is_far = (abs(periods.change) > _NEARLY_NORMAL_CHANGE) | (of_z.shift > _LARGEST_SHIFT * of_z.deviation)

@@ -5,6 +5,7 @@ Arguments: d = log(strike / forward), s = sqrt(t), mu = m + t, and the side: 1 f
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,13 +87,19 @@ def _solve_by_quadrature(target: Array, d: Array, mu: Array, side: Array) -> Arr
     return roots.search(miss, guess, guess - 10, highest, math.sqrt(epsilon(d)), max_steps=40)
 
 
+class _Inversion(NamedTuple):
+    patches: Array  # tried so far
+    s: Array
+    is_solved: Array
+
+
 def _solve_by_atlas(target: Array, d: Array, mu: Array, side: Array) -> Array:
     """Invert Black's formula, then s V(s^2) = deviation. Only a step to another patch contracts the atlas again."""
     deviation = black_deviation(target, d, side)
     tolerance = 8 * epsilon(d)
 
-    def on_patch(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        patches, s, _ = state
+    def on_patch(state: _Inversion) -> _Inversion:
+        s = state.s
         volatility = atlas.AlongT.of("volatility", d, mu, s * s)
 
         def improve(s: Array) -> Array:
@@ -100,15 +107,15 @@ def _solve_by_atlas(target: Array, d: Array, mu: Array, side: Array) -> Array:
             return s - miss / slope
 
         s = roots.iterate(improve, s, 4)
-        return patches + 1, s, volatility.holds(s * s) & (abs(s * volatility(s * s) / deviation - 1) <= tolerance)
+        is_solved = volatility.holds(s * s) & (abs(s * volatility(s * s) / deviation - 1) <= tolerance)
+        return _Inversion(state.patches + 1, s, is_solved)
 
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        patches, s, solved = state
-        return (patches < _MOST_PATCHES) & (~solved & ~jnp.isnan(s)).any()
+    def goes_on(state: _Inversion) -> Array:
+        return (state.patches < _MOST_PATCHES) & (~state.is_solved & ~jnp.isnan(state.s)).any()
 
     guess = jnp.minimum(deviation * lax.rsqrt(shape.variance_rate(mu)), _LARGEST_GUESS)
-    _, s, solved = while_loop(goes_on, on_patch, (jnp.int32(0), guess, jnp.zeros_like(guess, bool)))
-    return where(solved, jnp.log(s), jnp.nan)
+    end = while_loop(goes_on, on_patch, _Inversion(jnp.int32(0), guess, jnp.zeros_like(guess, bool)))
+    return where(end.is_solved, jnp.log(end.s), jnp.nan)
 
 
 _log_value = Kernel(

@@ -10,7 +10,7 @@ from jax import Array
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.programs import in_any_member
-from jaxexpbm._engine.sharding import while_loop
+from jaxexpbm._engine.sharding import counted_loop, while_loop
 from jaxexpbm._numerics.special import epsilon, positive
 
 T = TypeVar("T")
@@ -51,7 +51,7 @@ class _Search(NamedTuple):
 
 def iterate(improve: Callable[[T], T], guess: T, steps: int) -> T:
     """`improve`, applied `steps` times. Where a count is known to suffice, this compiles far sooner than `newton`."""
-    return while_loop(lambda s: s[0] < steps, lambda s: (s[0] + 1, improve(s[1])), (jnp.int32(0), guess))[1]
+    return counted_loop(0, steps, lambda _, x: improve(x), guess)
 
 
 def newton(
@@ -77,6 +77,13 @@ def newton(
     return while_loop(lambda state: state.goes_on(max_steps), step, _Search.at(guess, lo, hi)).root
 
 
+class _Chord(NamedTuple):
+    search: _Search
+    last_x: Array
+    last_value: Array
+    aside: Array
+
+
 def secant(
     f: Callable[[Array], tuple[Array, Array]],
     guess: Array,
@@ -91,22 +98,22 @@ def secant(
     root. No chord is shorter, and only a short one may end the search: a long one may be much too steep.
     """
 
-    def step(loop: tuple[_Search, Array, Array, Array]) -> tuple[_Search, Array, Array, Array]:
-        state, last_x, last_value, _ = loop
+    def step(chord: _Chord) -> _Chord:
+        state = chord.search
         value, aside = f(state.x)
-        run, rise = state.x - last_x, value - last_value
+        run, rise = state.x - chord.last_x, value - chord.last_value
         ratio = run / rise
         length = once(value * where(positive(ratio), ratio, (state.hi - state.lo) / _RISE))
         close = tolerance + 4 * epsilon(value) * abs(state.x)
         is_local = positive(ratio) & (abs(run) <= close * epsilon(run) ** -0.3)
         is_root = (value == 0) | (is_local & (abs(length) <= close))
         length = where(is_root | ~(abs(length) < close), length, where(value < 0, -close, close))
-        return state.moved(value, state.x - length, is_root), state.x, value, aside
+        return _Chord(state.moved(value, state.x - length, is_root), state.x, value, aside)
 
     start = _Search.at(guess, lo, hi)
     unknown = jnp.full_like(start.x, jnp.nan)
-    end, *_, aside = while_loop(lambda loop: loop[0].goes_on(max_steps), step, (start, unknown, unknown, unknown))
-    return end.root, aside
+    end = while_loop(lambda chord: chord.search.goes_on(max_steps), step, _Chord(start, unknown, unknown, unknown))
+    return end.search.root, end.aside
 
 
 def search(

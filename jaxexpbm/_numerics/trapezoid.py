@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,12 @@ from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.special import by_type, epsilon
 
 MAX_BLOCKS = 30
+
+
+class _Sum(NamedTuple):
+    blocks: Array
+    log_total: Array
+    done: Array
 
 
 def _spacing(sigma: Array, cliff: Array) -> tuple[Array, Array, Array]:
@@ -48,7 +55,7 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
     advance = np.where(first < 0, -left, right).astype(dtype)
     step, reach, rate = _spacing(sigma, cliff)
 
-    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add_block(state: _Sum) -> _Sum:
         blocks, total, done = state
         j = first + blocks.astype(dtype) * advance
         growth = jnp.expm1(rate * j)
@@ -64,8 +71,8 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
         # Where the logarithm is so large that its rounding hides the peak, one block is as good as many.
         ended = ~(outermost > 30 * eps + (4 * eps * top) ** 2)
         longer = top + jnp.log(jnp.exp(total - top) + terms(f, growth).sum(0))
-        return blocks + 1, where(done, total, longer), done | ended
+        return _Sum(blocks + 1, where(done, total, longer), done | ended)
 
-    start = jnp.int32(0), jnp.full_like(step, -jnp.inf), jnp.zeros_like(step, bool)
-    _, total, done = while_loop(lambda state: ~state[2].all() & (state[0] < MAX_BLOCKS), add_block, start)
+    start = _Sum(jnp.int32(0), jnp.full_like(step, -jnp.inf), jnp.zeros_like(step, bool))
+    _, total, done = while_loop(lambda state: ~state.done.all() & (state.blocks < MAX_BLOCKS), add_block, start)
     return (total + jnp.log(step)) * where(done, 1, jnp.nan)

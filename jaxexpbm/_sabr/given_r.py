@@ -84,6 +84,13 @@ def _angle(sine: Array, cosine: Array, tau: Array) -> Array:
     return where(is_small, tangent * horner(_ARCTAN, (tau * tangent) ** 2), once(jnp.arctan2(tau * sine, cosine)) / tau)
 
 
+class _Line(NamedTuple):
+    nodes: Array
+    total: Array
+    sinh_half: Array  # at the next node
+    cosh_half: Array
+
+
 def _along_line(option: Option, at: Saddle, step: Array) -> Array:
     """The midpoint rule, over K exp(exponent). Nodes are added until the last is negligible."""
     tau = option.tau
@@ -108,7 +115,7 @@ def _along_line(option: Option, at: Saddle, step: Array) -> Array:
 
     sinh_step, cosh_step = of_half(step)
 
-    def add_nodes(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_nodes(state: _Line) -> _Line:
         nodes, total, sinh_half, cosh_half = state
         for _ in range(_NODES_AT_ONCE):
             total += term(sinh_half, cosh_half)
@@ -116,14 +123,14 @@ def _along_line(option: Option, at: Saddle, step: Array) -> Array:
                 sinh_half * cosh_step + cosh_half * sinh_step,
                 cosh_half * cosh_step + t * sinh_half * sinh_step,
             )
-        return nodes + _NODES_AT_ONCE, total, sinh_half, cosh_half
+        return _Line(nodes + _NODES_AT_ONCE, total, sinh_half, cosh_half)
 
-    def matters(state: tuple[Array, ...]) -> Array:
-        return 2 * at.steepness * state[2] ** 2 < depth
+    def matters(state: _Line) -> Array:
+        return 2 * at.steepness * state.sinh_half**2 < depth
 
-    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(step), *of_half(step / 2)
-    end = while_loop(lambda state: matters(state).any() & (state[0] < _MOST_NODES), add_nodes, start)
-    return where(matters(end), jnp.nan, end[1] * c * at.radius * step / math.pi)
+    start = _Line(jnp.int32(0), jnp.zeros_like(step), *of_half(step / 2))
+    end = while_loop(lambda state: matters(state).any() & (state.nodes < _MOST_NODES), add_nodes, start)
+    return where(matters(end), jnp.nan, end.total * c * at.radius * step / math.pi)
 
 
 def _from_poles(option: Option, at: Saddle, step: Array, log_size: Array) -> Array:

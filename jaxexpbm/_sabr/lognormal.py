@@ -73,6 +73,13 @@ def _window(option: Option, log_mixing: Callable[[Array], Array]) -> _Window:
     return while_loop(lambda window: window.goes_on.any() & (window.rounds < _MOST_ROUNDS), narrow, start)
 
 
+class _Rule(NamedTuple):
+    blocks: Array
+    total: Array
+    mean: Array  # when the nodes were last evenly spread
+    done: Array
+
+
 def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Array:
     """Of the option that is out of the money, over the forward. NaN if halving the step does not settle it."""
     option = Option(*jnp.broadcast_arrays(k, sigma, tau, rho, side))
@@ -87,7 +94,7 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
     fewest = lax.stop_gradient(jnp.maximum(tau * window.width / (count * longest), 2))
     place = np.arange(count, dtype=k.dtype)[:, None]
 
-    def add_block(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_block(state: _Rule) -> _Rule:
         blocks, total, mean, done = state
         xi = once(window.lo + window.width / count * (place + take(_OFFSETS.astype(k.dtype), blocks)))
         log_size, factor = given_r.value(option, tau * xi)
@@ -96,9 +103,9 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
         finer = total / (count * blocks).astype(k.dtype)
         is_even = blocks & (blocks - 1) == 0
         is_settled = ~(abs(finer - mean) > tolerance * finer) & ~(blocks.astype(k.dtype) < fewest)
-        return blocks, total, where(is_even & ~done, finer, mean), done | (is_even & is_settled)
+        return _Rule(blocks, total, where(is_even & ~done, finer, mean), done | (is_even & is_settled))
 
     zero = jnp.zeros_like(tau)
-    start: tuple[Array, ...] = jnp.int32(0), zero, zero, jnp.isnan(window.width)
-    _, _, mean, done = while_loop(lambda state: ~state[3].all() & (state[0] < len(_OFFSETS)), add_block, start)
+    start = _Rule(jnp.int32(0), zero, zero, jnp.isnan(window.width))
+    _, _, mean, done = while_loop(lambda state: ~state.done.all() & (state.blocks < len(_OFFSETS)), add_block, start)
     return where(side > 0, 0, k) + window.top + jnp.log(mean * where(done, window.width, jnp.nan))

@@ -44,21 +44,32 @@ def _loads(edges: Array, chebyshev: Array) -> Array:
     return jnp.maximum(loads, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
 
 
+class _Refinement(NamedTuple):
+    passes: Array
+    next_edges: Array
+    edges: Array  # of the last pass
+    chebyshev: Array
+    loads: Array
+
+
 @jax.jit
-def _search(step: Convolution, earlier: "Direct") -> tuple[Array, Array, Array]:
-    """Edges that resolve the law, its coefficients, and the loads. Not differentiable."""
+def _refine(step: Convolution, earlier: "Direct") -> _Refinement:
+    """Move the edges until the panels resolve the law. Not differentiable."""
     chosen = settings(earlier.edges)
 
-    def one_pass(state: tuple) -> tuple:
-        passes, edges, *_ = state
+    def one_pass(state: _Refinement) -> _Refinement:
+        edges = state.next_edges
         y = panels.nodes(edges, chosen.terms)
         chebyshev = panels.expand(step.log_density(y.ravel()).reshape(y.shape))
         loads = _loads(edges, chebyshev)
-        return passes + 1, panels.balanced(edges, loads), edges, chebyshev, loads
+        return _Refinement(state.passes + 1, panels.balanced(edges, loads), edges, chebyshev, loads)
 
-    edges, unused = step.first_edges(earlier.edges), earlier.chebyshev
-    start = jnp.zeros((), int), edges, edges, unused, jnp.asarray(np.full(_PANELS, 2, edges.dtype))
-    return while_loop(lambda state: (state[0] < _PASSES) & (state[-1] > 1).any(), one_pass, start)[2:]
+    def is_unresolved(state: _Refinement) -> Array:
+        return (state.passes < _PASSES) & (state.loads > 1).any()
+
+    edges = step.first_edges(earlier.edges)
+    too_many = jnp.asarray(np.full(_PANELS, 2, edges.dtype))
+    return while_loop(is_unresolved, one_pass, _Refinement(jnp.int32(0), edges, edges, earlier.chebyshev, too_many))
 
 
 class Direct(NamedTuple):
@@ -157,19 +168,30 @@ def _advance(law: Direct, at: Steps) -> Direct:
     image, g = _about_origin(law.origin, at)
     terms = law.edges, law.chebyshev, g, at.d
     step = Convolution.of(*lax.stop_gradient(terms))
-    edges, chebyshev, loads = _search(step, lax.stop_gradient(law))
-    chebyshev = rules.with_tangent(response.tangent, chebyshev, edges, *jax.tree.leaves(terms))
+    refined = _refine(step, lax.stop_gradient(law))
+    edges = refined.edges
+    chebyshev = rules.with_tangent(response.tangent, refined.chebyshev, edges, *jax.tree.leaves(terms))
     # The panels crowd around a sharp peak, so the middle one is near it.
     peak = edges[_PANELS // 2]
     # The drift joins the peak first. Added to the image, it would be rounded the same way at every step.
-    return Direct(image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.load, loads.max()))
+    return Direct(image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.load, refined.loads.max()))
+
+
+class _Recursion(NamedTuple):
+    law: Direct
+    unapplied: Steps  # the later terms of the same date, as one step
 
 
 @rules.recomputed
-def _merge(at: Steps, ends: Array, pending: Steps) -> tuple[Steps, Array]:
-    # The recursion starts at the first step with q = 0, from a point. Later steps are idle.
-    p, q, d = where(ends > 0, 0, at.p), where(ends > 0, 1, at.q), where(ends > (at.q == 0), 0, at.d)
-    return Steps(lax.stop_gradient(p + q * pending.p), q * pending.q, d + pending.d), d
+def _merge(at: Steps, starts_passed: Array, later: Steps) -> tuple[Steps, Array]:
+    """A step with the unapplied one after it, and its own variance.
+
+    The recursion starts at the first step with q = 0, from a point. The steps after that one are idle.
+    """
+    has_started = starts_passed > 0
+    p, q = where(has_started, 0, at.p), where(has_started, 1, at.q)
+    d = where(starts_passed > (at.q == 0), 0, at.d)
+    return Steps(lax.stop_gradient(p + q * later.p), q * later.q, d + later.d), d
 
 
 def recurse(steps: Steps) -> Direct:
@@ -177,16 +199,18 @@ def recurse(steps: Steps) -> Direct:
     zero = jnp.zeros_like(steps.d[0])
     nothing = Steps(zero, zero + 1, zero)
 
-    def step(state: tuple[Direct, Steps], inputs: tuple[Steps, Array, Array]) -> tuple[tuple[Direct, Steps], None]:
-        (law, pending), (at, variance, ends) = state, inputs
-        merged, d = _merge(at, ends, pending)
-        moves = d > by_type(d, float64=1e-13, float32=1e-6) * variance
-        return lax.cond(moves, lambda: (_advance(law, merged), nothing), lambda: (law, merged)), None
+    def step(state: _Recursion, inputs: tuple[Steps, Array, Array]) -> tuple[_Recursion, None]:
+        at, variance_so_far, starts_passed = inputs
+        merged, d = _merge(at, starts_passed, state.unapplied)
+        is_new_date = d > by_type(d, float64=1e-13, float32=1e-6) * variance_so_far
+        return lax.cond(
+            is_new_date, lambda: _Recursion(_advance(state.law, merged), nothing), lambda: _Recursion(state.law, merged)
+        ), None
 
-    # That point is a uniform law of no visible width.
+    # The point at the start is a uniform law of no visible width.
     d = steps.d
     width = epsilon(d) ** 1.5
     flat = np.where(np.arange(settings(d).terms) == 0, -np.log(width), np.zeros((_PANELS, 1)))
     point = Direct(zero, jnp.asarray(np.linspace(0, width, _PANELS + 1), d.dtype), jnp.asarray(flat, d.dtype), zero)
     inputs = steps, running_sum(d), running_sum((steps.q == 0).astype(d.dtype))
-    return lax.scan(step, vary_like((point, nothing), steps), inputs, reverse=True)[0][0]
+    return lax.scan(step, vary_like(_Recursion(point, nothing), steps), inputs, reverse=True)[0].law

@@ -132,8 +132,9 @@ def sample(key: Array, shape: tuple[int, ...], means: Array, variances: Array) -
 
     def step(state: tuple[Array, Array], term: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         key, mean, deviation = term
-        log_growth = state[0] + deviation * (jax.random.normal(key, shape, d.dtype) - deviation / 2)
-        return (log_growth, state[1] + mean * jnp.exp(log_growth)), None
+        log_growth, total = state
+        log_growth += deviation * (jax.random.normal(key, shape, d.dtype) - deviation / 2)
+        return (log_growth, total + mean * jnp.exp(log_growth)), None
 
     zero = jnp.zeros(shape, d.dtype) * schedule.constant
     terms = jax.random.split(key, d.shape[-1]), jnp.moveaxis(schedule.means, -1, 0), jnp.moveaxis(deviations, -1, 0)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import once, running_sum, take, where
-from jaxexpbm._engine.sharding import while_loop
+from jaxexpbm._engine.sharding import counted_loop
 from jaxexpbm._numerics.scans import before, from_here_on
 from jaxexpbm._sums.schedule import Steps
 
@@ -25,6 +25,12 @@ class Paths(NamedTuple):
     tilts: Array  # [row, score, term]
     ends: Array  # the y that it leads to
     is_forked: Array  # whether a second path of that score leads to the right
+
+
+class _Iterate(NamedTuple):
+    share: Array  # of the sum that lies in the terms from each on
+    tilts: Array  # of the last path
+    rest: Array  # the sum of those terms on that path
 
 
 def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> Paths:
@@ -42,16 +48,15 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
     score = np.r_[scores, right][:, None]
     rates = np.where(score > 0, 1, 2 / (np.arange(_ITERATIONS) + 3)[:, None, None]).astype(d.dtype)
 
-    def improve(state: tuple) -> tuple:
-        count, share, *_ = state
+    def improve(count: Array, state: _Iterate) -> _Iterate:
+        share = state.share
         h = share * (score * lax.rsqrt((d * share**2).sum(-1, keepdims=True)))
         rest = from_here_on(p * jnp.exp(log_shares + running_sum(d * (h - 0.5))))
         share += (rest / rest[..., :1] - share) * take(rates, count)
-        return count + 1, share, h, rest
+        return _Iterate(share, h, rest)
 
     share = jnp.exp(np.where(np.arange(len(score)) < usual, 1, _FLAT).astype(d.dtype)[:, None] * log_shares)
-    start = where(is_needed, 0, _ITERATIONS).astype(int), share, share, share
-    *_, h, rest = while_loop(lambda state: state[0] < _ITERATIONS, improve, start)
+    _, h, rest = counted_loop(where(is_needed, 0, _ITERATIONS), _ITERATIONS, improve, _Iterate(share, share, share))
     is_forked = ~(abs(h[:, usual:, 0] / h[:, usual - len(right) : usual, 0] - 1) < 0.1)
     # Should the search not have settled, convexity still bounds how much farther left a score can lead.
     slope = rest / rest[..., :1]
