@@ -74,9 +74,9 @@ def frozen_where(condition: Array, tree: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(condition, lax.stop_gradient(a), a) if isinstance(a, Array) else a, tree)
 
 
-def derivatives_only(condition: Array, value: Array) -> Array:
-    """0 where the condition holds, with the derivatives of `value` all the same."""
-    return value - jnp.where(condition, lax.stop_gradient(value), 0)
+def corrected(condition: Array, new: Array | float, value: Array) -> Array:
+    """`where(condition, new, value)`, with the derivatives of `value` throughout. It must be finite there."""
+    return value + jnp.where(condition, lax.stop_gradient(new - value), 0)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel, inverse
 from jaxexpbm._engine.methods import InChunks
@@ -67,7 +68,7 @@ def time_value(d: Array, s: Array, mu: Array, side: Array) -> Array:
     lifted = where(s < least, s + least, s)
     lifted = nan_unless((s >= 0) & supported(lifted**2, mu - s * s), lifted)
     value = _value(where(_underflows(d, lifted), jnp.inf, d), lifted, mu, side)
-    return value - where(s == 0, lax.stop_gradient(value), 0)
+    return rules.corrected(s == 0, 0, value)
 
 
 def _in_log_s(log_value: _LogValue) -> _LogValue:

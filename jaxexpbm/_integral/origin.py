@@ -8,6 +8,7 @@ The origin has no derivative: those of w are those of u.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._numerics.special import log_ratio, product_error, reciprocal, scaled_exp, smallest
@@ -61,4 +62,4 @@ def sharpen(d: Array, w: Array, m: Array, excess: Array | float = 0.0) -> Array:
     tail = jnp.exp(-2 * (abs(m) + beyond))
     sharp = outward + excess - w - jnp.log1p(beyond / abs(m)) - tail * (1 + tail / 2)
     near = (abs(m) > _STRONG) & (abs(beyond) < abs(m) / 4) & (abs(rough) < 1)
-    return d + where(near, sharp - rough, 0)
+    return rules.corrected(near, sharp, d)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import matmul, once, where
+from jaxexpbm._engine.forms import matmul, once, ones_from, where
 from jaxexpbm._engine.linear import with_transpose
 from jaxexpbm._numerics import wave_series
 from jaxexpbm._numerics.waves import cos_pi, factors, products, sin_pi, waves
@@ -53,7 +53,7 @@ def _multiples(x: Array, count: int, amplitude: Array | None = None) -> Array:
         cosines = cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
         return cosines if amplitude is None else amplitude[:, None] * cosines
     cosine = once(cos_pi(x))
-    amplitude = cosine**0 if amplitude is None else amplitude
+    amplitude = ones_from(cosine) if amplitude is None else amplitude
     table = [amplitude, amplitude * cosine]
     is_long = count > _LONGEST_CHAIN
     if is_long:

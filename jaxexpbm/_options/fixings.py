@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._futures import kernels as futures
 from jaxexpbm._futures.links import of_futures
@@ -139,7 +140,7 @@ class Option(NamedTuple):
             nan_unless((is_sound | ~is_used).all(-1, keepdims=True), vols), where(optional, self.payoff.d, 0)
         )
         value = where(optional | jnp.isnan(value), value, 0)
-        return self.payoff.price(value - where(is_still[..., 0], lax.stop_gradient(value), 0))
+        return self.payoff.price(rules.corrected(is_still[..., 0], 0, value))
 
     def price(self, vols: Array) -> Array:
         """With one Brownian motion for all the fixings."""

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
 from jaxexpbm._calls.dispatch import compiled
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import option
 from jaxexpbm._options.contract import Contract
@@ -40,7 +41,7 @@ class Greeks(NamedTuple):
 def _price(spot: Array, strike: Array, maturity: Array, vol: Array, *terms: Array) -> Array:
     payoff, mu, s_per_vol = Contract.of(spot, strike, maturity, *terms)
     value = option.time_value(payoff.d, vol * s_per_vol, mu, payoff.side)
-    return payoff.price(value - where(maturity == 0, lax.stop_gradient(value), 0))
+    return payoff.price(rules.corrected(maturity == 0, 0, value))
 
 
 @_public

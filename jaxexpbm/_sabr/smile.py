@@ -107,7 +107,7 @@ class Smile(NamedTuple):
         lifted = lifted._replace(alpha=where(self.alpha == 0, self.alpha + eps, self.alpha))
         has_value, unit, log_value = lifted._log_value(self.valid, may_skip=is_still)
         value = where(has_value | jnp.isnan(log_value), scaled_exp(unit, log_value), 0)
-        value = rules.derivatives_only(is_still, value)
+        value = rules.corrected(is_still, 0, value)
         return value + where(market.side == sign, 0, sign * (market.forward - market.strike))
 
     def normal_vol(self) -> Array:

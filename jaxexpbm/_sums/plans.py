@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.checks import readable
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.scans import falling, falls, fitting, latest
 from jaxexpbm._numerics.special import nan_unless
@@ -49,7 +50,7 @@ def of_deposits(deposits: Array, times: Array, end: Array, mu: Array, sigma: Arr
     end = end[..., None]
     left = end - times
     # A deposit that rounding puts just after the end is made at the end.
-    left = where((left < 0) & ~falls(end, times), left - lax.stop_gradient(left), left)
+    left = rules.corrected((left < 0) & ~falls(end, times), 0, left)
     return _compounded(*(a[..., ::-1] for a in (deposits, left, mu, sigma)), is_cost=False)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import once, reciprocal_near_one, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.odds import rough_score
@@ -120,8 +120,8 @@ class Spectrum(NamedTuple):
 @rules.recomputed
 def _damped(sums: Array, d: Array, width: Array) -> Array:
     frequencies = (math.pi * np.arange(sums.shape[-1])).astype(d.dtype)
-    # The total mass is 1 but for rounding, which would add up over the steps. So near 1, its reciprocal is linear.
-    per_mass = 2 - lax.stop_gradient(sums[:, :1])
+    # The total mass is 1 but for rounding, which would add up over the steps.
+    per_mass = reciprocal_near_one(lax.stop_gradient(sums[:, :1]))
     return sums * per_mass * jnp.exp(-d / 2 * (frequencies / width) ** 2)
 
 

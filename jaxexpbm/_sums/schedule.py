@@ -45,7 +45,8 @@ class Schedule(NamedTuple):
         is_sound = positive(means) & (v >= 0) & (v < jnp.inf) & ~falls(v, rising)
         valid = (is_sound | ~counts).all(-1)
         is_kept = counts | (v == rising)
-        return cls(valid, means, rising + where(is_kept, variances - v, 0))
+        # The last selection keeps a NaN of the padding out, and leaves a kept term the derivatives of its own variance.
+        return cls(valid, means, where(is_kept, variances - v, 0) + rising)
 
     @property
     def is_constant(self) -> Array:
