@@ -7,7 +7,6 @@ mode then only multiplies by it: it never passes through a loop or a gather, and
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -41,13 +40,22 @@ class Kernel:
         self.sharing = sharing
 
     def __call__(self, *args: Array) -> Array:
-        return self.with_partials((), *args)[0]
+        return self._outputs((), *args)[0]
 
-    def with_partials(self, argnums: tuple[int, ...], *args: Array) -> list[Array]:
-        """The value, and its derivative in each of the given arguments."""
+    def _outputs(self, orders: Orders, *args: Array) -> list[Array]:
         effort = programs.effort()
         cheap = tuple(method for method in self.methods if method.effort == effort != Effort.COMPLETE)
-        return _bind(*args, methods=cheap or self.methods, sharing=self.sharing, orders=(argnums,) if argnums else ())
+        return _bind(*args, methods=cheap or self.methods, sharing=self.sharing, orders=orders)
+
+    def linearised_miss(self, v: Array, args: Sequence[Array], tangents: rules.Tangents) -> tuple[Array, Array]:
+        """`rules.linearised` for `f(v, *parameters) - target`, from one pass. An infinite target skips a point."""
+        target, *parameters = args
+        moving = {i: tangent for i, tangent in enumerate(tangents) if i > 0 and tangent is not None}
+        is_skipped = jnp.isinf(target)
+        _, slope, *partials = self._outputs(((0, *moving),), where(is_skipped, jnp.inf, v), *parameters)
+        terms = [partial * tangent for partial, tangent in zip(partials, moving.values(), strict=True)]
+        shift = rules.total(v, terms if tangents[0] is None else [*terms, -tangents[0]])
+        return where(is_skipped, jnp.inf, slope), shift
 
 
 def _bind(*args: Array, **params: Any) -> list[Array]:
@@ -121,24 +129,7 @@ ad.primitive_jvps[_kernel_p] = _jvp
 batching.fancy_primitive_batchers[_kernel_p] = _batch
 
 
-@dataclass(frozen=True)
-class _Implicit:
-    """The tangent of the v with `function(v, *parameters) = target`."""
-
-    function: Kernel
-
-    def __call__(self, v: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
-        target, *parameters = args
-        moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
-        others = tuple(i for i in moving if i > 0)
-        skipped = jnp.isinf(target)
-        _, slope, *partials = self.function.with_partials((0, *others), where(skipped, jnp.inf, v), *parameters)
-        per_slope = where(skipped, 0, 1 / where(skipped, 1, slope))
-        factors = {0: per_slope, **{i: -partial * per_slope for i, partial in zip(others, partials, strict=True)}}
-        return rules.total(v, [factors[i] * tangent for i, tangent in moving.items()])
-
-
 def inverse(solver: Kernel, function: Kernel, target: Array, *parameters: Array) -> Array:
     """`solver(target, *parameters)`, differentiated as the v with `function(v, *parameters) = target`."""
     v = solver(*lax.stop_gradient((target, *parameters)))
-    return rules.with_tangent(_Implicit(function), v, target, *parameters)
+    return rules.implicit_root(function.linearised_miss, v, target, *parameters)

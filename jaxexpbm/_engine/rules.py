@@ -69,6 +69,29 @@ def as_value_of(function: Callable[..., Array], value: Array, *args: Array) -> A
     return with_tangent(lambda _, args, tangents: pushforward(function, args, tangents), value, *args)
 
 
+def linearised(f: Callable[..., Array], x: Array, args: Sequence[Array], tangents: Tangents) -> tuple[Array, Array]:
+    """The slope of an elementwise `f(x, *args)` in x, and its tangent at a fixed x."""
+    return partial_derivative(f, 0)(x, *args), pushforward(f, (x, *args), (None, *tangents))
+
+
+@dataclass(frozen=True)
+class _Implicit:
+    linearise: Callable[..., tuple[Array, Array]]
+
+    def __call__(self, root: Array, args: Sequence[Array], tangents: Tangents) -> Array:
+        slope, shift = self.linearise(root, args, tangents)
+        is_fixed = jnp.isinf(slope)
+        return shift * jnp.where(is_fixed, 0, -1 / jnp.where(is_fixed, 1, slope))
+
+
+def implicit_root(linearise: Callable[..., tuple[Array, Array]], root: Array, *args: Array) -> Array:
+    """A root of an equation, differentiated by the implicit function theorem. Find it from `stop_gradient(args)`.
+
+    `linearise` is like `partial(linearised, f)`. Where it gives an infinite slope, the root does not move.
+    """
+    return with_tangent(_Implicit(linearise), root, *args)
+
+
 def frozen_where(condition: Array, tree: Any) -> Any:
     """The arrays of a pytree, without derivatives where the condition holds. No NaN passes back through them there."""
     return jax.tree.map(lambda a: jnp.where(condition, lax.stop_gradient(a), a) if isinstance(a, Array) else a, tree)

@@ -4,6 +4,7 @@ The search runs in log(alpha), rho and tau = volvol sqrt(expiry). It starts wher
 At tau = 0 a rho of the wrong sign would trap it. So a free rho lets tau go negative, which stands for -rho and -tau.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -106,7 +107,7 @@ def _matching_alpha(quotes: Quotes, params: Parameters, guess: Array, is_black: 
     args = [jnp.asarray(market.beta, guess.dtype), *args]
     fixed = lax.stop_gradient(args)
     root = roots.search(lambda x: miss(x, *fixed), guess, guess - 3, guess + 3, epsilon(guess) ** 0.6, max_steps=30)
-    return jnp.exp(roots.implicit(miss, root, *args))
+    return jnp.exp(rules.implicit_root(functools.partial(rules.linearised, miss), root, *args))
 
 
 def _box(free: list[str], held: Parameters, like: Array) -> Box:

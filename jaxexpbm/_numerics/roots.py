@@ -1,13 +1,12 @@
 """Newton's method and the secant method, for an array of increasing functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import once, where
 from jaxexpbm._engine.programs import in_any_member
 from jaxexpbm._engine.sharding import counted_loop, while_loop
@@ -121,19 +120,3 @@ def search(
 ) -> Array:
     """`newton`, with the slope of an elementwise `f` by automatic differentiation."""
     return newton(lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),)), guess, lo, hi, tolerance, max_steps)
-
-
-def implicit(f: Callable[..., Array], root: Array, *args: Array, stand_in: float | None = None) -> Array:
-    """A root of the elementwise `f(x, *args)`, with its derivatives by the implicit function theorem.
-
-    Find it from `lax.stop_gradient(args)`. Where it is NaN, so are they. With a `stand_in` for x they are 0 there.
-    """
-
-    def tangent(root: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
-        is_found = ~jnp.isnan(root) | (stand_in is None)
-        x = where(is_found, root, stand_in or 0.0)
-        slope = jax.jvp(lambda x: f(x, *args), (x,), (jnp.ones_like(x),))[1]
-        shift = rules.pushforward(lambda *args: f(x, *args), args, tangents)
-        return where(is_found, -shift / where(is_found, slope, 1), 0)
-
-    return rules.with_tangent(tangent, root, *args)

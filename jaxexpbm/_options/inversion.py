@@ -1,10 +1,12 @@
 """The volatility of an option on discrete fixings, from its price."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.black import rough_deviation
@@ -37,8 +39,12 @@ def _solve(target: Array, shares: Array, times: Array, d: Array) -> Array:
     return roots.search(miss, guess, guess - 10, highest, math.sqrt(epsilon(d)), max_steps=40)
 
 
-def _miss(log_vol: Array, target: Array, *terms: Array) -> Array:
-    return _value(log_vol, *terms)[0] - target
+def _linearised(log_vol: Array, args: Sequence[Array], tangents: rules.Tangents) -> tuple[Array, Array]:
+    """Where no volatility was found, any other stands in for it, and the derivatives are 0."""
+    is_solved = ~jnp.isnan(log_vol)
+    x = where(is_solved, log_vol, -2)
+    slope, shift = rules.linearised(lambda x, target, *terms: _value(x, *terms)[0] - target, x, args, tangents)
+    return where(is_solved, slope, jnp.inf), shift
 
 
 def implied_vol(price: Array, option: Option) -> Array:
@@ -47,5 +53,5 @@ def implied_vol(price: Array, option: Option) -> Array:
     # The other options are skipped, on arguments whose derivatives spoil nothing.
     d = where(solvable, option.payoff.d, 0)
     args = where(solvable, value, jnp.nan), option.shares, option.times, d
-    log_vol = roots.implicit(_miss, _solve(*lax.stop_gradient(args)), *args, stand_in=-2.0)
+    log_vol = rules.implicit_root(_linearised, _solve(*lax.stop_gradient(args)), *args)
     return where(solvable, jnp.exp(where(solvable, log_vol, 0)), value)

@@ -5,8 +5,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.rows import by_rows
-from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.special import log_sigmoid
 from jaxexpbm._sums import formulas, recursion
 from jaxexpbm._sums.formulas import Formula
@@ -48,4 +48,6 @@ def quantile(schedule: Schedule, log_odds: Array) -> Array:
     """The y with these log-odds."""
     steps = schedule.steps()
     y, _ = _evaluate(formulas.quantile, *lax.stop_gradient((steps, log_odds)))
-    return roots.implicit(_miss, y, *steps, schedule.moves_of_constants(), log_odds)
+    return rules.implicit_root(
+        functools.partial(rules.linearised, _miss), y, *steps, schedule.moves_of_constants(), log_odds
+    )
