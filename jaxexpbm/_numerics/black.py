@@ -14,23 +14,29 @@ def _log_front(d: Array, h: Array, half: Array) -> Array:
     return (d - h * h - half * half) / 2 - LOG_SQRT_2PI
 
 
-def log_black(d: Array, deviation: Array, side: Array) -> Array:
+def _with_slope(d: Array, deviation: Array, side: Array, wide: bool) -> tuple[Array, Array]:
+    """`log_black`, and its slope in the logarithm of the deviation."""
+    h = side * d / deviation
+    half = deviation / 2
+    log_front = _log_front(d, h, half)
+    difference = mills_difference(h, half)
+    value, slope = log_front + jnp.log(difference), deviation / difference
+    if not wide:
+        return value, slope
+    # Near its upper bound, the value is that bound less two tails.
+    log_bound = where(side > 0, 0, d)
+    near_bound = log_bound + jnp.log1p(-jnp.exp(log_front - log_bound) * (mills(half - h) + mills(half + h)))
+    is_near = half - h > 1
+    return where(is_near, near_bound, value), where(is_near, deviation * jnp.exp(log_front - near_bound), slope)
+
+
+def log_black(d: Array, deviation: Array, side: Array, wide: bool = False) -> Array:
     """The log-value over the forward, at log(strike / forward) = d, of a call (side = 1) or a put (-1).
 
-    It keeps its relative accuracy far from the money and as the total volatility `deviation` goes to 0.
+    It keeps its relative accuracy far from the money and as the total volatility `deviation` goes to 0. A deviation
+    above 3 needs `wide`, which is for use inside a kernel.
     """
-    h = side * d / deviation
-    half = deviation / 2
-    return _log_front(d, h, half) + jnp.log(mills_difference(h, half))
-
-
-def log_wide_black(d: Array, deviation: Array, side: Array) -> Array:
-    """`log_black` for any deviation. For use inside a kernel."""
-    h = side * d / deviation
-    half = deviation / 2
-    log_bound = where(side > 0, 0, d)
-    shortfall = jnp.exp(_log_front(d, h, half) - log_bound) * (mills(half - h) + mills(half + h))
-    return where(half - h > 1, log_bound + jnp.log1p(-shortfall), log_black(d, deviation, side))
+    return _with_slope(d, deviation, side, wide)[0]
 
 
 def log_bachelier(k: Array, deviation: Array, side: Array) -> Array:
@@ -45,18 +51,27 @@ def rough_deviation(log_value: Array, d: Array) -> Array:
     return abs(d) / jnp.sqrt(-2 * normalised) + 2.5 * jnp.exp(normalised)
 
 
-def black_deviation(log_value: Array, d: Array, side: Array) -> Array:
+def black_deviation(log_value: Array, d: Array, side: Array, wide: bool = False) -> Array:
     """The inverse of `log_black`, which is concave in the logarithm of the deviation. Not differentiable."""
     guess = jnp.log(rough_deviation(log_value, d))
 
     def miss(x: Array) -> tuple[Array, Array]:
         deviation = jnp.exp(x)
-        h = side * d / deviation
-        difference = mills_difference(h, deviation / 2)
-        value = _log_front(d, h, deviation / 2) + jnp.log(difference) - log_value
-        slope = deviation / difference
-        bend_over_slope = 1 + h * h - deviation**2 / 4 - slope
+        value, slope = _with_slope(d, deviation, side, wide)
+        bend_over_slope = 1 + (d / deviation) ** 2 - deviation**2 / 4 - slope
         # Halley's correction makes the convergence cubic. Far from the root it could turn the step round.
-        return value, jnp.maximum(slope - value * bend_over_slope / 2, slope / 2)
+        return value - log_value, jnp.maximum(slope - (value - log_value) * bend_over_slope / 2, slope / 2)
 
-    return jnp.exp(roots.newton(miss, guess, guess - 10, guess + 2, epsilon(d) ** (1 / 3), max_steps=40))
+    highest = guess + (3 if wide else 2)
+    tolerance = epsilon(d) ** (1 / 2 if wide else 1 / 3)
+    return jnp.exp(roots.newton(miss, guess, guess - 10, highest, tolerance, max_steps=40))
+
+
+def bachelier_deviation(log_value: Array, k: Array, side: Array) -> Array:
+    """The inverse of `log_bachelier`, from the sum of its limits far from the money and at it. Not differentiable."""
+    guess = jnp.log(abs(k) / jnp.sqrt(-2 * jnp.minimum(log_value - jnp.log(abs(k)), -0.5)) + 2.5 * jnp.exp(log_value))
+
+    def miss(x: Array) -> Array:
+        return log_bachelier(k, jnp.exp(x), side) - log_value
+
+    return jnp.exp(roots.search(miss, guess, guess - 10, guess + 3, epsilon(k) ** 0.5, max_steps=40))

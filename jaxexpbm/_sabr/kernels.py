@@ -1,6 +1,6 @@
 """The kernels of the two models, and the volatilities that their values imply."""
 
-import math
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,9 +10,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel, inverse
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
-from jaxexpbm._numerics import roots
-from jaxexpbm._numerics.black import log_bachelier, log_wide_black, rough_deviation
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics import black
 from jaxexpbm._sabr import lognormal, normal
 
 _NORMAL_CHUNK = 128
@@ -34,26 +32,12 @@ def log_value(beta: Array | int, *args: Array) -> Array:
     return (_normal, _lognormal)[beta](*args) if isinstance(beta, int) else _either(*args, beta)
 
 
-def _implied(formula: Callable[..., Array], guess: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    """From a formula for the log-value of (k, deviation, side) to its inverse in the deviation."""
-
-    def function(x: Array, k: Array, side: Array) -> Array:
-        return formula(k, jnp.exp(x), side)
-
-    def solve(target: Array, k: Array, side: Array) -> Array:
-        first = jnp.log(guess(target, k))
-        return roots.search(
-            lambda x: function(x, k, side) - target, first, first - 10, first + 3, math.sqrt(epsilon(k)), 40
-        )
-
-    kernels = Kernel(InChunks(solve)), Kernel(InChunks(function))
-    return lambda target, k, side: jnp.exp(inverse(*kernels, target, k, side))
+def _implied(formula: Callable[..., Array], solve: Callable[..., Array]) -> Callable[..., Array]:
+    """The inverse in the deviation of a log-value of (k, deviation, side), with its derivatives."""
+    of_log = Kernel(InChunks(lambda x, k, side: formula(k, jnp.exp(x), side)))
+    solver = Kernel(InChunks(lambda *args: jnp.log(solve(*args))))
+    return lambda log_value, k, side: jnp.exp(inverse(solver, of_log, log_value, k, side))
 
 
-def _rough_bachelier(log_value: Array, k: Array) -> Array:
-    """The sum of the limits far from the money and at it."""
-    return abs(k) / jnp.sqrt(-2 * jnp.minimum(log_value - jnp.log(abs(k)), -0.5)) + 2.5 * jnp.exp(log_value)
-
-
-bachelier_deviation = _implied(log_bachelier, _rough_bachelier)
-black_deviation = _implied(log_wide_black, rough_deviation)
+bachelier_deviation = _implied(black.log_bachelier, black.bachelier_deviation)
+black_deviation = _implied(*(functools.partial(f, wide=True) for f in (black.log_black, black.black_deviation)))
