@@ -185,8 +185,8 @@ def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Deriv
     return results, [no_tangent, *_bind(served, *args, *moving.values(), derivative=higher, **params)]
 
 
-# Write D(x; v) = J(x) v for a derivative, and D'(x; c) = J(x)' c for its transpose. Each is the other's transpose in its
-# linear operand, so that case only flips a flag.
+# Write D(x; v) = J(x) v for a derivative, and D'(x; c) = J(x)' c for its transpose. Each is the other's transpose in
+# its linear operand, so that case only flips a flag.
 #
 # A second derivative moves both x and v. By the product rule it is D2(x, v; dx, dv) = H(x)[v, dx] + D(x; dv), which is
 # linear in (dx, dv). The cotangent of dv is D'(x; c), and that of dx is the transpose of the first term alone. One call

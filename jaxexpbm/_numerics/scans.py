@@ -73,4 +73,4 @@ class Remainders(NamedTuple):
         whole = where(is_earlier, sums, 1)
         p, q = where(is_earlier, means / whole, 1), where(is_earlier, after(sums) / whole, 0)
         at_start = where(start >= 0, where(term == start, sums, 0).sum(-1, keepdims=True), 1)
-        return cls(p, q, sums, at_start, term == start, term > start)
+        return cls(p, q, sums, at_start, start == term, start < term)

@@ -73,6 +73,7 @@ class Option(NamedTuple):
     payoff: Payoff
     shares: Array
     times: Array
+    may_have_constants: bool = False  # terms whose time is 0, and can grow
 
     @classmethod
     def on_average(
@@ -120,12 +121,11 @@ class Option(NamedTuple):
         left = calendar.end[..., None] - dates
         is_open = left > 0
         means = weights * jnp.exp((dividend - rate)[..., None] * left)
-        shares = where(is_open, means, 0)
-        forward = spot * shares.sum(-1)
+        forward = spot * where(is_open, means, 0).sum(-1)
         strike = spot * (1 - where(is_open, 0, means).sum(-1))
         valid = calendar.valid & (spot > 0) & is_flag(is_call) & jnp.isfinite(forward + rate + dividend)
         payoff = Payoff(nan_unless(valid, -dividend * calendar.end), forward, strike, -sign_of(is_call), forward + spot)
-        return cls(payoff, shares, where(is_open, left, 0))
+        return cls(payoff, means, rules.corrected(~is_open, 0, left), may_have_constants=True)
 
     def _price(self, vols: Array, time_value: Callable[[Array, Array], Array]) -> Array:
         """`vols` has a last axis for the fixings. `time_value` takes them and d, and is over the forward."""
@@ -144,9 +144,11 @@ class Option(NamedTuple):
 
     def price(self, vols: Array) -> Array:
         """With one Brownian motion for all the fixings."""
-        return self._price(
-            vols, lambda vols, d: functions.time_value(Schedule.of(self.shares, vols**2 * self.times), d)[0]
-        )
+
+        def time_value(vols: Array, d: Array) -> Array:
+            return functions.time_value(Schedule.of(self.shares, vols**2 * self.times), d, self.may_have_constants)[0]
+
+        return self._price(vols, time_value)
 
     def price_on_futures(self, vols: Array, expiries: Array, decay: Array) -> Array:
         def time_value(vols: Array, d: Array) -> Array:

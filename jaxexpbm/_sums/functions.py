@@ -69,20 +69,20 @@ def logpdf(x: Array, means: Array, variances: Array) -> Array:
     return where(at.inside, log_density - at.y - at.log_mean, where(outside == 0, -jnp.inf, outside))
 
 
-def time_value(schedule: Schedule, d: Array) -> tuple[Array, Array]:
+def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -> tuple[Array, Array]:
     """Over the random mean, the value of the option that is out of the money at d = log(strike / that mean).
 
     The second result marks the values that have absolute accuracy alone.
     """
-    value, is_rough = kernels.time_value(schedule.steps(), d)
+    moves = schedule.moves_of_constants() if may_have_constants else None
+    value, is_rough = kernels.time_value(schedule.steps(), d, moves)
     return nan_unless(schedule.valid, value), is_rough
 
 
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     at = _Point.of(x, schedule)
-    time_value, _ = kernels.time_value(schedule.steps(), at.y, schedule.moves_of_constants())
-    value = where(at.inside, schedule.random_mean * time_value, 0)
+    value = where(at.inside, schedule.random_mean * time_value(schedule, at.y, may_have_constants=True)[0], 0)
     in_the_money = where(at.inside, at.y < 0, ~at.above)
     return at.one * (value + where(in_the_money, schedule.constant + schedule.random_mean - x, 0))
 

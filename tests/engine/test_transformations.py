@@ -61,6 +61,7 @@ CASES = {
     "asian.implied_vol": lambda a, x: asian.implied_vol(0.1 * a, a, x, 1.0, a - 0.7),
     "calibrate": calibrated,
     "fit": lambda a, x: eb.fit(DATA * x, t=a).params["nu"],
+    "fit_model": lambda a, x: eb.fit_model(lambda nu, x: eb.logpdf(x, a, nu), 0.0, DATA * x).params,
     "fit_gbm": lambda a, x: eb.fit_gbm(1.0, DATA * x, a, DATA**2).params["sigma"],
     **{f"LognormalSum.{name}": of_sum(name) for name in ("logpdf", "logsf", "ppf", "stop_loss")},
     "LognormalSum.sample": lambda a, x: eb.LognormalSum.from_gbm(x, a, a, TIMES).sample(key()),

@@ -153,6 +153,7 @@ def test_a_smile_that_cannot_be_fitted_spoils_no_other(caplog):
     in_forward, in_vols = jax.jit(jax.grad(lambda *args: volvol(*args)[0], (0, 1)))(0.04, vols)
     assert_allclose(in_forward, (volvol(0.04001, vols) - volvol(0.03999, vols))[0] / 2e-5, rtol=1e-3)
     assert_array_equal(in_vols[1:], 0)
+    assert sabr.fit(0.04, FIVE, 5.0, 0, normal_vols=SMILE).converged
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         assert sabr.fit(0.04, FIVE, 5.0, 0, normal_vols=SMILE * [np.nan, 1, 1, 1, 1]).converged
     assert "Compiling" not in caplog.text
