@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import once, take, where
+from jaxexpbm._engine.forms import materialise, take, where
 from jaxexpbm._engine.programs import by_platform
 from jaxexpbm._engine.sharding import counted_loop, while_loop
 
@@ -80,7 +80,7 @@ def fill_pending(
         heights, column = lax.top_k(state.heights, min(chunk, columns))
         # A chunk that is not full is padded with NaN, which ends loops at once. Those results are dropped.
         index = where(heights > 0, (heights.astype(np.int32) - 1) * columns + column, n)
-        v = once(where(heights > 0, take(args[0], index, "clip"), jnp.nan))
+        v = materialise(where(heights > 0, take(args[0], index, "clip"), jnp.nan))
         values = function(v, *(a if a.size == 1 else take(a, index, "clip") for a in args[1:]))
         results = [put(result, index, new) for result, new in zip(state.results, values, strict=True)]
         left = take(pending.ravel(), (row_numbers - 1).astype(np.int32) * columns + column[None])

@@ -48,7 +48,7 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
 
 
 @rules.with_partials(lambda d, *_: d)
-def once(value: Array) -> Array:
+def materialise(value: Array) -> Array:
     """`value`, computed in one place.
 
     XLA copies a cheap chain of operations into each of its users. Each copy is compiled, the costly steps that feed
@@ -75,7 +75,7 @@ def over_nodes(terms: Array) -> Array:
 
 def flattened(*arrays: Array) -> list[Array]:
     """Broadcast, and stored as vectors. XLA vectorises a loop only along its last axis, and only if that is long."""
-    return [once(a).ravel() for a in jnp.broadcast_arrays(*arrays)]
+    return [materialise(a).ravel() for a in jnp.broadcast_arrays(*arrays)]
 
 
 def pick(values: Array, index: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import status
-from jaxexpbm._engine.forms import once, take, where
+from jaxexpbm._engine.forms import materialise, take, where
 from jaxexpbm._engine.sharding import counted_loop, vary_like, while_loop
 from jaxexpbm._engine.status import FAILED, FINISHED
 
@@ -170,7 +170,7 @@ def evaluate(methods: Sequence[RowMethod], on_cpu: bool, start: Array, points: A
 
     def try_method(index: int, group: Array, is_active: Array, progress: Progress, args: Arrays) -> Progress:
         [points], [values] = args.by_point, progress.results.by_point
-        points = once(where(is_active, points, jnp.nan)) if index else points
+        points = materialise(where(is_active, points, jnp.nan)) if index else points
         attempt = methods[index].attempt(group, points, *args.by_term)
         stays = (attempt.method == index) & (attempt.group == group)
         outcome = where(jnp.isnan(attempt.value), FAILED, status.served(index, group, attempt.is_absolute_only))

@@ -29,7 +29,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from jaxexpbm._engine import programs, row_methods, rules, status
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.row_methods import Arrays, RowMethod
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
 
@@ -102,7 +102,7 @@ def _bind(statuses: Array, *args: Array, **params: Any) -> list[Array]:
 def _mask_padding(is_active: Array, points: Array) -> Array:
     """The points, with an active one in the place of each other, where the function could spoil a gradient."""
     substitute = where(is_active, lax.stop_gradient(points), -jnp.inf).max(1, keepdims=True)
-    return points if points.shape[1] == 1 else once(where(is_active, points, substitute))
+    return points if points.shape[1] == 1 else materialise(where(is_active, points, substitute))
 
 
 def _sorted(arrays: Sequence[Array], is_pointwise: Sequence[bool]) -> Arrays:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.batches import in_chunks
-from jaxexpbm._engine.forms import once, take
+from jaxexpbm._engine.forms import materialise, take
 from jaxexpbm._engine.sharding import counted_loop
 
 TILE = 32
@@ -46,7 +46,7 @@ def by_tiles(
             start = number * _TILES_TO_A_STEP
             lo, hi = (lax.dynamic_slice_in_dim(a, start, _TILES_TO_A_STEP)[:, None] for a in (first, last))
             index = take(order, jnp.minimum(lo + np.arange(TILE, dtype=lo.dtype), hi).ravel())
-            own = iter(jnp.unstack(once(take(packed, index)), axis=1))
+            own = iter(jnp.unstack(materialise(take(packed, index)), axis=1))
             part = function(*(a if a.size == 1 else next(own) for a in args))
             return results.at[index].set(part.T, mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import hermite_e
 
-from jaxexpbm._engine.forms import matmul, once, where
+from jaxexpbm._engine.forms import materialise, matmul, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._futures.links import Chain, Links
 from jaxexpbm._numerics import fourier
@@ -131,7 +131,7 @@ def law(chain: Chain, nodes: int, points: int) -> tuple[Conditional, LastCoeffic
         spare = is_start * final_variance
         masses = fourier.masses(later.coefficients)
         own = where(is_start > 0, final, s * (x - s / 2))
-        total = once(own + add_term(later.slope * x + later.lo + later.width * grid - own, p, q))
+        total = materialise(own + add_term(later.slope * x + later.lo + later.width * grid - own, p, q))
         c = lax.stop_gradient(w * x * masses * total).sum((1, 2), keepdims=True)
         y = total - c * x - spare / 2
         variance = c * c * v

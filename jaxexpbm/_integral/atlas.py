@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxexpbm._engine.forms import matmul, once, powers, take, where
+from jaxexpbm._engine.forms import materialise, matmul, powers, take, where
 from jaxexpbm._integral.atlas_table import GRID, Table, Terms, load
 from jaxexpbm._numerics.polynomials import horner, piecewise
 from jaxexpbm._tables.layout import ATLAS_T, atlas_terms, is_fitted
@@ -97,7 +97,7 @@ def _over_m_and_tau(terms: Terms, order: tuple[int, int], coefficients: Array, m
     else:
         # Tiles repay a table of powers for each variable.
         of_m, of_tau = (
-            once(_monomials(x, np.arange(n), i)) for x, n, i in zip((m, tau), terms[1:], order, strict=True)
+            materialise(_monomials(x, np.arange(n), i)) for x, n, i in zip((m, tau), terms[1:], order, strict=True)
         )
         pairs = jnp.concatenate(
             [of_m[:, :count] * of_tau[:, i, None] for i, count in enumerate(np.bincount(k))], axis=1
@@ -127,7 +127,7 @@ class _Own(NamedTuple):
         frames = _frames(take(table.frames, patch[:, None]))
         local = [frame.local(v) for frame, v in zip(frames, point, strict=True)]
         # Rounding may take the first point across a face that the others are far from.
-        local = [once(where(abs(v) <= _FACE, v, jnp.nan)) for v in local]
+        local = [materialise(where(abs(v) <= _FACE, v, jnp.nan)) for v in local]
         return cls(take(table.coefficients, patch), local, [frame.scale for frame in frames])
 
     def partial(self, terms: Terms, order: Order) -> Array:

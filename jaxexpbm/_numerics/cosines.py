@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import matmul, once, ones_from, where
+from jaxexpbm._engine.forms import materialise, matmul, ones_from, where
 from jaxexpbm._engine.linear import with_transpose
 from jaxexpbm._numerics import wave_series
 from jaxexpbm._numerics.waves import cos_pi, factors, products, sin_pi, waves
@@ -28,7 +28,7 @@ def coefficients(x: Array, masses: Array) -> Array:
     """The sums of `masses * cos(pi k x)` over n points [row, point], for k < n.
 
     Each k is split into a sum a + b. The sums are then matrix products, which need some sqrt(n) waves at each point.
-    Every wave reads x, so compute it `once`.
+    Every wave reads x, so compute it `materialise`.
     """
     return rules.with_tangent(_tangent, _cosine_sums(*lax.stop_gradient((x, masses))), x, masses)
 
@@ -52,7 +52,7 @@ def _multiples(x: Array, count: int, amplitude: Array | None = None) -> Array:
     if len(x) == 1 and x.size > _LONGEST_CHAIN**2:
         cosines = cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
         return cosines if amplitude is None else amplitude[:, None] * cosines
-    cosine = once(cos_pi(x))
+    cosine = materialise(cos_pi(x))
     amplitude = ones_from(cosine) if amplitude is None else amplitude
     table = [amplitude, amplitude * cosine]
     is_long = count > _LONGEST_CHAIN
@@ -90,7 +90,7 @@ def _sine_sums(x: Array, masses: Array) -> Array:
     k = np.arange(x.shape[-1])
     below = k - k[:, None]
     partial_sums = ((below > 0) & (below % 2 == 1)) * np.where(k == 0, 1, 2)[:, None]
-    return matmul(_cosine_sums(x, once(masses * sin_pi(x))), partial_sums.astype(x.dtype))
+    return matmul(_cosine_sums(x, materialise(masses * sin_pi(x))), partial_sums.astype(x.dtype))
 
 
 def _both_sums(x: Array, masses: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import matmul, once
+from jaxexpbm._engine.forms import materialise, matmul
 from jaxexpbm._engine.linear import with_transpose
 from jaxexpbm._numerics.wave_series import series
 from jaxexpbm._numerics.waves import factors, products, waves
@@ -23,8 +23,8 @@ def _sums(x: Array, masses: Array) -> Array:
     """The real parts and then the imaginary. With k = a + b, they are one small matrix product for each row."""
     rows, n = x.shape
     outer, inner = factors(n // 2)
-    x = once(x)
-    of_a = waves(2 * inner * np.arange(outer), x) * once(masses)[:, None]
+    x = materialise(x)
+    of_a = waves(2 * inner * np.arange(outer), x) * materialise(masses)[:, None]
     of_b = waves(2 * np.arange(inner), x)
     sums = products(*(table.swapaxes(0, 1).reshape(rows, -1, n) for table in (of_a, of_b))).reshape(
         rows, 2, outer, 2, inner

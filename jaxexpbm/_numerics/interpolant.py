@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxexpbm._engine.forms import matmul, once, where
+from jaxexpbm._engine.forms import materialise, matmul, where
 from jaxexpbm._engine.methods import Batch, Function, Method, Results, settled, with_derivatives
 from jaxexpbm._numerics import polynomials
 from jaxexpbm._numerics.cells import Cells
@@ -103,13 +103,13 @@ class Interpolation(Method):
     def on_all(self, batch: Batch) -> Results:
         v, *parameters = batch.args
         grid = self.grid(*parameters)
-        samples = with_derivatives(self.sample, batch.orders)(once(grid.nodes), *parameters)
-        chebyshev, trusted = grid.expand(once(samples))
+        samples = with_derivatives(self.sample, batch.orders)(materialise(grid.nodes), *parameters)
+        chebyshev, trusted = grid.expand(materialise(samples))
         # The mean of a cell is finite only if all its samples are.
         trusted = functools.reduce(operator.and_, jnp.unstack(jnp.isfinite(chebyshev[:, 0])), trusted[0])
         if self.bound is not None:
             trusted &= grid.edges[:-1] > batch.args[self.bound]
         tables = jnp.split(grid.monomials(where(trusted, chebyshev, jnp.nan)), len(samples), 1)
         place = grid.locate(v)
-        results = (polynomials.gathered_horner(once(t) if len(tables) > 1 else t, *place) for t in tables)
-        return [once(settled(result, *batch.args)) for result in results]
+        results = (polynomials.gathered_horner(materialise(t) if len(tables) > 1 else t, *place) for t in tables)
+        return [materialise(settled(result, *batch.args)) for result in results]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import matmul, once, powers, where
+from jaxexpbm._engine.forms import materialise, matmul, powers, where
 from jaxexpbm._numerics import polynomials, quadrature
 
 T = TypeVar("T")
@@ -19,7 +19,9 @@ T = TypeVar("T")
 
 def nodes(edges: Array, terms: int) -> Array:
     """The points [panel, node] to sample at."""
-    return once(edges[:-1, None] + jnp.diff(edges)[:, None] * polynomials.chebyshev_nodes(terms).astype(edges.dtype))
+    return materialise(
+        edges[:-1, None] + jnp.diff(edges)[:, None] * polynomials.chebyshev_nodes(terms).astype(edges.dtype)
+    )
 
 
 def expand(samples: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxexpbm._engine.forms import once, take
+from jaxexpbm._engine.forms import materialise, take
 
 
 def horner(coefficients: Sequence[Any], x: Array) -> Array:
@@ -36,7 +36,7 @@ def gathered_horner(coefficients: Any, cell: Array, xi: Array) -> Array:
 @jax.jit
 def piecewise(coefficients: Any, cell: Array, xi: Array) -> Array:
     """`gathered_horner`, for a result that has several users or is differentiated. For use inside a kernel."""
-    return once(gathered_horner(coefficients, cell, xi))
+    return materialise(gathered_horner(coefficients, cell, xi))
 
 
 def _piecewise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.programs import in_any_member
 from jaxexpbm._engine.sharding import counted_loop, while_loop
 from jaxexpbm._numerics.special import epsilon, positive
@@ -28,7 +28,7 @@ class _Search(NamedTuple):
 
     @classmethod
     def at(cls, guess: Array, lo: Array, hi: Array) -> "_Search":
-        x, lo, hi = jnp.broadcast_arrays(once(jnp.clip(guess, lo, hi)), lo, hi)
+        x, lo, hi = jnp.broadcast_arrays(materialise(jnp.clip(guess, lo, hi)), lo, hi)
         return cls(x, lo, hi, jnp.isnan(x), jnp.int32(0))
 
     def goes_on(self, max_steps: int) -> Array:
@@ -102,7 +102,7 @@ def secant(
         value, aside = f(state.x)
         run, rise = state.x - chord.last_x, value - chord.last_value
         ratio = run / rise
-        length = once(value * where(positive(ratio), ratio, (state.hi - state.lo) / _RISE))
+        length = materialise(value * where(positive(ratio), ratio, (state.hi - state.lo) / _RISE))
         close = tolerance + 4 * epsilon(value) * abs(state.x)
         is_local = positive(ratio) & (abs(run) <= close * epsilon(run) ** -0.3)
         is_root = (value == 0) | (is_local & (abs(length) <= close))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._numerics.polynomials import horner
 
@@ -168,7 +168,7 @@ def slope_in_q(y: Array, g: Array) -> Array:
 def _tangent_of_term(g: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
     """The changes of p and q sum to 0, and that of the smaller has the more digits."""
     (y, p, q), (dy, dp, dq) = args, tangents
-    g = once(g)
+    g = materialise(g)
     if dp is not None:
         dq = -dp if dq is None else where(p < 0.5, -dp, dq)
     slopes = q * jnp.exp(y - g), slope_in_q(y, g)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.special import by_type, epsilon
 
@@ -59,7 +59,7 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
         blocks, total, done = state
         j = first + blocks.astype(dtype) * advance
         growth = jnp.expm1(rate * j)
-        f = once(log_integrand(step * (j - reach * growth)))
+        f = materialise(log_integrand(step * (j - reach * growth)))
         top = lax.stop_gradient(jnp.maximum(total, f.max(0)))
 
         def terms(f: Array, growth: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics.polynomials import clenshaw
 from jaxexpbm._numerics.waves import cos_pi, factors, sin_pi, waves
 
@@ -33,7 +33,7 @@ def _in_stretches(coefficients: Array, twice: Array, start: tuple[Array, Array])
 
     def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
-        return clenshaw(_columns(once(stretch)), twice, state)
+        return clenshaw(_columns(materialise(stretch)), twice, state)
 
     return lax.fori_loop(0, n // length, add_stretch, start)
 
@@ -44,7 +44,7 @@ def _clenshaw(x: Array, coefficients: Array) -> tuple[Array, Array]:
     *batch, n = coefficients.shape
     is_many = x.size >= _MANY_POINTS
     twice = 2 * cos_pi(x)
-    twice = jnp.broadcast_to(once(twice) if is_many or n > _SHORT else twice, (*batch, x.shape[-1]))
+    twice = jnp.broadcast_to(materialise(twice) if is_many or n > _SHORT else twice, (*batch, x.shape[-1]))
     start = jnp.zeros_like(twice), jnp.zeros_like(twice)
     if n <= (_MEDIUM if is_many else _SHORT):
         last, before = clenshaw(_columns(coefficients), twice, start)
@@ -55,7 +55,7 @@ def _clenshaw(x: Array, coefficients: Array) -> tuple[Array, Array]:
 
 def _by_recurrence(x: Array, coefficients: Array, sines: bool) -> Array:
     of_cosines, of_sines = _clenshaw(x, coefficients)
-    return once(sin_pi(x) * of_sines if sines else of_cosines)
+    return materialise(sin_pi(x) * of_sines if sines else of_cosines)
 
 
 def _term_by_term(x: Array, coefficients: Array, sines: bool) -> Array:
@@ -99,4 +99,4 @@ def pair(x: Array, coefficients: Array) -> Array:
     if coefficients.shape[-1] > _LONGEST_PAIR:
         return _pair_by_blocks(x, coefficients)
     of_cosines, of_sines = _clenshaw(x, coefficients)
-    return once(where(np.array([True, False])[:, None, None], of_cosines, sin_pi(x) * of_sines))
+    return materialise(where(np.array([True, False])[:, None, None], of_cosines, sin_pi(x) * of_sines))

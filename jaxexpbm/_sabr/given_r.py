@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import flattened, once, where
+from jaxexpbm._engine.forms import flattened, materialise, where
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._numerics.special import by_type, sigmoid
@@ -63,7 +63,7 @@ class Saddle(NamedTuple):
         b = (rho * r - sigma * tau / 2) / option.across
         slope = (k / sigma * tau + rho) / option.across
         secant = jnp.sqrt(1 + slope * slope)
-        steepness = once(jnp.sqrt(r * r + b * b) * secant)
+        steepness = materialise(jnp.sqrt(r * r + b * b) * secant)
         sine = (k * r / sigma + sigma / 2) / option.across
         cosine = r + slope * b
         exponent = -where(cosine > 0, sine * sine / (steepness + cosine), (steepness - cosine) / (tau * tau))
@@ -81,7 +81,9 @@ def _angle(sine: Array, cosine: Array, tau: Array) -> Array:
     """arctan2(tau sine, cosine) / tau."""
     tangent = sine / cosine
     is_small = (cosine > 0) & (abs(tau * tangent) < 0.1)
-    return where(is_small, tangent * horner(_ARCTAN, (tau * tangent) ** 2), once(jnp.arctan2(tau * sine, cosine)) / tau)
+    return where(
+        is_small, tangent * horner(_ARCTAN, (tau * tangent) ** 2), materialise(jnp.arctan2(tau * sine, cosine)) / tau
+    )
 
 
 class _Line(NamedTuple):
@@ -110,8 +112,8 @@ def _along_line(option: Option, at: Saddle, step: Array) -> Array:
 
     def of_half(s: Array) -> tuple[Array, Array]:
         """sinh(tau s / 2) / tau and cosh(tau s / 2), for no more than a step."""
-        sinh_half = once(s / 2 * horner(_SINH, t * s * s / 4))
-        return sinh_half, once(jnp.sqrt(1 + t * sinh_half**2))
+        sinh_half = materialise(s / 2 * horner(_SINH, t * s * s / 4))
+        return sinh_half, materialise(jnp.sqrt(1 + t * sinh_half**2))
 
     sinh_step, cosh_step = of_half(step)
 
@@ -161,7 +163,7 @@ def _from_poles(option: Option, at: Saddle, step: Array, log_size: Array) -> Arr
         share = where(is_near, jnp.exp(-jnp.maximum(x, 0) + log_residue - log_size) * sigmoid(abs(x)), 0)
         return where(~is_near & (distance < 0), jnp.exp(log_residue - log_size), share)
 
-    theta = once(jnp.arctan(at.slope))
+    theta = materialise(jnp.arctan(at.slope))
     theta0 = theta - tau * first
     theta1 = theta0 + tau * apart
     log_forward = where(side > 0, 0, -k)
@@ -181,11 +183,11 @@ def value(option: Option, y: Array) -> tuple[Array, Array]:
     shape = y.shape
     *terms, y = flattened(*option, y)
     option = Option(*terms)
-    at = Saddle(*map(once, Saddle.of(option, y)))
+    at = Saddle(*map(materialise, Saddle.of(option, y)))
     log_size = lax.stop_gradient(at.log_size(option))
     # One term is the step that suits the exponent's peak, and the other the step that suits the strip |Im s| < pi / 2.
     on_peak, on_strip = by_type(y, float64=(0.74, 0.33), float32=(1.0, 0.55))
-    step = once(lax.stop_gradient(lax.rsqrt(at.steepness / on_peak**2 + (option.tau / on_strip) ** 2)))
+    step = materialise(lax.stop_gradient(lax.rsqrt(at.steepness / on_peak**2 + (option.tau / on_strip) ** 2)))
     front = jnp.exp(where(option.side > 0, option.k, 0) + at.exponent - log_size)
     factor = front * _along_line(option, at, step) + _from_poles(option, at, step, log_size)
-    return log_size.reshape(shape), once(factor).reshape(shape)
+    return log_size.reshape(shape), materialise(factor).reshape(shape)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm import _tables
-from jaxexpbm._engine.forms import once, over_nodes, take, where
+from jaxexpbm._engine.forms import materialise, over_nodes, take, where
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._integral.theta import Remainder, g_plus_rho, rate_excess
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
@@ -54,8 +54,8 @@ def _window(option: Option, log_mixing: Callable[[Array], Array]) -> _Window:
     place = np.linspace(0, 1, _PROBES, dtype=tau.dtype)[:, None]
 
     def narrow(window: _Window) -> _Window:
-        xi = once(window.lo + window.width * place)
-        size = once(lax.stop_gradient(log_mixing(xi)) + Saddle.of(option, tau * xi).log_size(option))
+        xi = materialise(window.lo + window.width * place)
+        size = materialise(lax.stop_gradient(log_mixing(xi)) + Saddle.of(option, tau * xi).log_size(option))
         top = size.max(0)
         matters = size >= top - depth - 30 * epsilon(tau) * abs(top)
         cell = window.width / (_PROBES - 1)
@@ -96,7 +96,7 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
 
     def add_block(state: _Rule) -> _Rule:
         blocks, total, mean, done = state
-        xi = once(window.lo + window.width / count * (place + take(_OFFSETS.astype(k.dtype), blocks)))
+        xi = materialise(window.lo + window.width / count * (place + take(_OFFSETS.astype(k.dtype), blocks)))
         log_size, factor = given_r.value(option, tau * xi)
         total += over_nodes(jnp.exp(_log_mixing(xi, tau, remainder) + log_size - window.top) * factor)
         blocks += 1

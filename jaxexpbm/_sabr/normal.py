@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxexpbm import _tables
-from jaxexpbm._engine.forms import matmul, once, over_nodes, where
+from jaxexpbm._engine.forms import materialise, matmul, over_nodes, where
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.polynomials import chebyshev_series, chebyshev_values, horner
 from jaxexpbm._numerics.special import by_type, sigmoid
@@ -49,7 +49,7 @@ def _kernel(s: Array, t: Array) -> Array:
     in_t, in_s = SABR_TERMS[s.dtype.name]
     table = _tables.load("sabr")["kernel"][:in_t, :in_s].astype(s.dtype)
     coefficients = matmul(table.T, chebyshev_values(t * (2 / SABR_MAX_T) - 1, in_t))
-    return chebyshev_series(jnp.unstack(coefficients), once((s - SABR_SHIFT) / (s + SABR_SHIFT)))
+    return chebyshev_series(jnp.unstack(coefficients), materialise((s - SABR_SHIFT) / (s + SABR_SHIFT)))
 
 
 def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Array:
@@ -60,10 +60,10 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
     t = tau * tau
     zeta = side * k / sigma
     ratio, root = distance_ratio(k / sigma * tau, rho)
-    z0 = once(zeta * ratio)
+    z0 = materialise(zeta * ratio)
     s0 = tau * z0
 
-    excess = once(tau * w * w / (jnp.sqrt(w * w + z0 * z0) + z0))  # s - s0
+    excess = materialise(tau * w * w / (jnp.sqrt(w * w + z0 * z0) + z0))  # s - s0
     decay = jnp.exp(-excess)
     start = jnp.exp(-s0)
     both = _decayed(excess, decay) * _decayed(excess + 2 * s0, decay * start * start)

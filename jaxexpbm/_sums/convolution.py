@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.panels import Panel
@@ -44,7 +44,7 @@ class Term(NamedTuple):
     q: Array
 
     def __call__(self, u: Array) -> Array:
-        return once(add_term(u, self.p, self.q))
+        return materialise(add_term(u, self.p, self.q))
 
     def inverse(self, x: Array) -> Array:
         """Minus infinity below log p."""
@@ -95,10 +95,10 @@ class Convolution(NamedTuple):
         deviation = jnp.sqrt(jnp.maximum(d, (10 * epsilon(d)) ** 2))
         # Near log p the map is far from linear, so two more cuts keep the pieces there short.
         near_edge = jnp.log(g.p / g.q * jnp.expm1(deviation * np.array([1.5, 2 * chosen.window], d.dtype)))
-        cuts = once(lax.stop_gradient(panels.with_cuts(edges, *near_edge)))
+        cuts = materialise(lax.stop_gradient(panels.with_cuts(edges, *near_edge)))
         pieces = panels.select(edges, (cuts[:-1] + cuts[1:]) / 2, Panel.all_of(edges, chebyshev))
         u, weights = panels.rule(cuts[:-1], cuts[1:], chosen.gauss)
-        return cls(g, deviation, cuts, g(cuts), pieces, u, g(u), once(pieces(u)), weights)
+        return cls(g, deviation, cuts, g(cuts), pieces, u, g(u), materialise(pieces(u)), weights)
 
     @property
     def is_wide(self) -> Array:
@@ -115,10 +115,10 @@ class Convolution(NamedTuple):
         # A window may be narrower than the rounding of y, so it is measured from its own middle.
         is_clear = ((y - self.cut_images[0]) / self.deviation > chosen.window) & (y < self.cut_images[-1])
         image = where(is_clear, y, 0)
-        middle = once(self.g.inverse(image))
+        middle = materialise(self.g.inverse(image))
         g = self.g.about(middle, image)
         ends = y - image + self.deviation * np.array([-chosen.window, chosen.window], y.dtype)
-        ends = lax.stop_gradient(once(g.inverse(ends)))
+        ends = lax.stop_gradient(materialise(g.inverse(ends)))
         by_piece = self.cuts[:-1], self.cuts[1:], self.is_wide, self.pieces
         lo, hi, is_wide, piece = panels.select((self.cuts - middle)[:, None], ends, by_piece)
         lo, hi = lax.stop_gradient((lo, hi))
@@ -133,7 +133,7 @@ class Convolution(NamedTuple):
         """At a vector of points. The derivative is in `response.py`."""
         depth, size = settings(y).depth, settings(y).size
         short = self.short_pieces(y).terms(self.deviation, size)
-        wide = once(self.windows(y)[0].terms(self.deviation, size))
+        wide = materialise(self.windows(y)[0].terms(self.deviation, size))
         both = (short.sum((1, 2)) + wide.sum((1, 2))) / self.deviation
         return size + jnp.log(both + math.exp(-1.1 * depth - size)) - LOG_SQRT_2PI
 
@@ -148,4 +148,4 @@ class Convolution(NamedTuple):
         moved = (
             add_term(edges, *self.g) - self.cut_images[0] + spread * np.linspace(0, 1, len(edges), dtype=edges.dtype)
         )
-        return once(moved * (below + above) / (extent + spread) - below)
+        return materialise(moved * (below + above) / (extent + spread) - below)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import once, running_sum, where
+from jaxexpbm._engine.forms import materialise, running_sum, where
 from jaxexpbm._engine.sharding import vary_like, while_loop
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.panels import Panel
@@ -100,7 +100,7 @@ class Direct(NamedTuple):
     def _place(self, y: Array) -> tuple[Array, Array]:
         """The nearest point between the ends, from the origin; and the log-density there."""
         u = jnp.clip(y - self.origin, self.edges[0], self.edges[-1])
-        return u, once(panels.select(self.edges, u, self._panels)(u[..., None])[..., 0])
+        return u, materialise(panels.select(self.edges, u, self._panels)(u[..., None])[..., 0])
 
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
         gain = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))

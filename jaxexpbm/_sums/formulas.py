@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type, epsilon, log1p
@@ -113,7 +113,9 @@ def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
         part = law.tail(y)
         own, gain, _ = _scaled(part, log=False)
         is_lost = ~(jnp.minimum(own, 1 - own) > gain * error / 2)
-        reached = once(where(is_lost, where(y < centre, -jnp.inf, jnp.inf), -part.side * jnp.log(own / (1 - own))))
+        reached = materialise(
+            where(is_lost, where(y < centre, -jnp.inf, jnp.inf), -part.side * jnp.log(own / (1 - own)))
+        )
         return rough_score(reached) - score, gain + jnp.zeros_like(y)
 
     width = hi - lo

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import once, running_sum, take, where
+from jaxexpbm._engine.forms import materialise, running_sum, take, where
 from jaxexpbm._engine.sharding import counted_loop
 from jaxexpbm._numerics.scans import before, from_here_on
 from jaxexpbm._sums.schedule import Steps
@@ -61,4 +61,4 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
     # Should the search not have settled, convexity still bounds how much farther left a score can lead.
     slope = rest / rest[..., :1]
     ends = jnp.log(rest[..., 0]) + score[:, 0] * jnp.sqrt((d * slope**2).sum(-1)) - (d * slope * h).sum(-1)
-    return Paths(h[:, :usual], once(ends[:, :usual]), jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))
+    return Paths(h[:, :usual], materialise(ends[:, :usual]), jnp.pad(is_forked, ((0, 0), (usual - len(right), 0))))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import once, reciprocal_near_one, where
+from jaxexpbm._engine.forms import materialise, reciprocal_near_one, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.odds import rough_score
@@ -44,7 +44,7 @@ def intervals(steps: Steps) -> tuple[Array, Array]:
 
     def step(state: tuple[Array, Array], at: Steps) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         mean, deviation = state
-        g = once(add_term(mean + chords * deviation, at.p, at.q))
+        g = materialise(add_term(mean + chords * deviation, at.p, at.q))
         deviation = (g[1] - g[0]) / (chords[1] - chords[0])
         mean = g[0] - chords[0] * deviation - drifts * at.d
         deviation = jnp.sqrt(deviation**2 + at.d)
@@ -97,7 +97,7 @@ class Spectrum(NamedTuple):
         return Part(where((y > self.lo) & (y < self.hi), in_interval / self.width, 0), 0.0, highest_frequency / 8)
 
     def tail(self, y: Array) -> Part:
-        x = once(self.position(y))
+        x = materialise(self.position(y))
         cdf = x + 2 * series(x, self.coefficients * self._per_frequency, sines=True)
         return Part(where(y <= self.lo, 0, where(y >= self.hi, 1, cdf)), 0.0, 1.0)
 
@@ -127,7 +127,7 @@ def _damped(sums: Array, d: Array, width: Array) -> Array:
 
 def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, neglected: Array) -> Spectrum:
     """Masses that sum to 1, plus a centred normal variable of variance d. `neglected` is that of the steps so far."""
-    coefficients = _damped(cosines.coefficients(once((points - lo) / width), masses), d, width)
+    coefficients = _damped(cosines.coefficients(materialise((points - lo) / width), masses), d, width)
     last = abs(lax.stop_gradient(coefficients[:, -_LAST_TERMS:])).max(-1, keepdims=True)
     return Spectrum(coefficients, lo, width, jnp.maximum(neglected, last))
 

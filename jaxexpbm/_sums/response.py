@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._engine import linear, rules
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import epsilon, slope_in_q
@@ -49,14 +49,14 @@ def _change(
 
     _, (d_short, d_wide), (step, short, wide, piece) = jax.jvp(log_densities, [earlier], [d_earlier], has_aux=True)
     size = panels.at_nodes(lax.stop_gradient(chebyshev)).reshape(-1, 1, 1) + jnp.log(step.deviation) + LOG_SQRT_2PI
-    of_short, of_wide = short.terms(step.deviation, size), once(wide.terms(step.deviation, size))
+    of_short, of_wide = short.terms(step.deviation, size), materialise(wide.terms(step.deviation, size))
 
     def total(at_short: Array | float, at_wide: Array | float) -> Array:
         return (of_short * at_short).sum((1, 2)) + (of_wide * at_wide).sum((1, 2))
 
     precision = 1 / step.deviation**2
     is_smooth = of_short.sum((1, 2), keepdims=True) < epsilon(y)
-    on_law = _on_law(where(is_smooth, wide.u, 0), once(piece.slope(wide.u)), wide.distances, g, precision)
+    on_law = _on_law(where(is_smooth, wide.u, 0), materialise(piece.slope(wide.u)), wide.distances, g, precision)
     on_normal = _on_normal(wide, y[:, None, None] + wide.distances, precision)
     in_windows = (where(is_smooth, a, b) for a, b in zip(on_law, on_normal, strict=True))
     per_q, per_variance = map(total, _on_normal(short, step.images, precision), in_windows)

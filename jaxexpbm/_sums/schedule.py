@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics.scans import Remainders, before, falls, from_here_on
 from jaxexpbm._numerics.special import by_type, nan_unless, positive
 
@@ -88,7 +88,7 @@ class Schedule(NamedTuple):
         # which so narrow a law would lose in rounding.
         since = before(self.variances) - where(terms.is_start, self.variances, 0).sum(-1, keepdims=True)
         shares = where(terms.is_later, terms.sums / terms.sum_at_start, 0)
-        spare = once(shares**2 * jnp.exp(since) * jnp.expm1(d)).sum(-1, keepdims=True)
-        p = once(nan_unless(self.valid[..., None], terms.p))
+        spare = materialise(shares**2 * jnp.exp(since) * jnp.expm1(d)).sum(-1, keepdims=True)
+        p = materialise(nan_unless(self.valid[..., None], terms.p))
         d = where(terms.is_later, _IDLE, d + where(terms.is_start, spare, 0))
         return Steps(lax.stop_gradient(p), where(p < 0.5, 1 - p, terms.q), d)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import once, where
+from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.normal import reach_of
@@ -63,7 +63,7 @@ class Tilted(NamedTuple):
         """The position of y and its distance from the end on `side`; each wave's frequency, weight and sign there."""
         law = self.spectrum
         k = np.arange(law.coefficients.shape[-1])
-        x = once(law.position(y))
+        x = materialise(law.position(y))
         # The constant term is integrated apart. Its frequency is a stand-in.
         u = (math.pi * np.maximum(k, 1)).astype(y.dtype) / law.width
         weights = law.coefficients * np.where(k == 0, 0, 2).astype(y.dtype) / law.width
@@ -76,7 +76,7 @@ class Tilted(NamedTuple):
         a = abs(self.tilt)
         damped = weights / (a * a + u * u)
         waves = a * series(x, damped) - self.side * series(x, damped * u, sines=True)
-        decay = once(jnp.expm1(-a * depth))
+        decay = materialise(jnp.expm1(-a * depth))
         end = a * (1 + decay) * (at_end * damped).sum(-1, keepdims=True)
         constant = _decayed(a, depth, decay) / self.spectrum.width
         return Part(constant + waves - end, self.log_factor(y), 1.0, self.side)
@@ -107,7 +107,7 @@ def _decayed(rate: Array, depth: Array, decay: Array) -> Array:
 def _interval(points: Array, masses: Array, d: Array, is_check: Array | bool) -> tuple[Array, Array]:
     """Where the masses, spread by a normal variable of variance d, stay above rounding; and a node more."""
     points, masses, d = lax.stop_gradient((points, masses, d))
-    margin = once(reach_of(masses, epsilon(d) / 4, d))
+    margin = materialise(reach_of(masses, epsilon(d) / 4, d))
     lo = (points - margin).min(-1, keepdims=True)
     width = -(-points - margin).min(-1, keepdims=True) - lo
     node = width / points.shape[-1]
@@ -126,7 +126,7 @@ def _tilt(later: Tilted, masses: Array, at: Steps, h: Array) -> tuple[Array, Arr
     """Where a step takes the nodes; their masses under the tilt h; and the logarithm of what those were divided by."""
     p, q, d = at
     y = later.spectrum.nodes
-    g = once(add_term(y, p, q))
+    g = materialise(add_term(y, p, q))
     # The factors are taken relative to that at a middle node, which keeps them in range.
     middle = lax.stop_gradient(h * g[:, g.shape[1] // 2, None] - later.tilt * (later.lo + later.hi) / 2)
     weighted = masses * jnp.exp(where(masses > 0, h * g - later.tilt * y - middle, 0))
