@@ -32,7 +32,7 @@ _BISECTIONS = 62  # from a range of 500 in log x down to rounding
 
 
 def _call(function: Callable[..., jax.Array], first: Any, *rest: Any) -> np.ndarray:
-    # SciPy broadcasts the parameters. One that is constant goes back to a scalar, for the shared route.
+    # SciPy broadcasts the parameters. One that is constant goes back to a scalar, for the interpolant.
     first, *arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in (first, *rest)))
     arrays = [a.flat[0] if a.size and (a == a.flat[0]).all() else a for a in arrays]
     # Nothing is differentiated or traced through SciPy, so a scope for 64-bit mode is safe here.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from jaxexpbm._engine.programs import quick_only
+from jaxexpbm._engine.programs import fast_path_only
 from jaxexpbm._integral import kernels
 
 ROOT = Path(__file__).parents[1]
@@ -44,8 +44,8 @@ jitted = functools.cache(jax.jit)
 
 
 def soon(function):
-    """No transformation looks inside a primitive, so the slow routes are left out; and so is XLA's tuning."""
-    return jax.jit(quick_only(function), compiler_options={"xla_backend_optimization_level": 0})
+    """No transformation looks inside a primitive, so the slow methods are left out; and so is XLA's tuning."""
+    return jax.jit(fast_path_only(function), compiler_options={"xla_backend_optimization_level": 0})
 
 
 def public_functions():

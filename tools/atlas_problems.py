@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     tolerance: float
     prepare: Callable[[Values, Values], Values]  # (m, t): work that all d share
     at_nodes: Truth  # (d, prepared, m, t): values for every d at each (m, t)
-    by_quadrature: Truth  # (d, m, t): the same values point by point, by another route
+    by_quadrature: Truth  # (d, m, t): the same values point by point, by another method
     equations: Callable[..., Equations]  # (d, t, *values)
     scores: Callable[..., Values]  # (d, largest t, a function that gives `at_nodes` at that d): rough normal scores
 

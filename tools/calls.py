@@ -21,7 +21,7 @@ _KEY = np.zeros(2, np.uint32)
 class Call(NamedTuple):
     function: Callable[..., Any]  # takes the arguments by name, and gives an array
     arguments: dict[str, np.ndarray]
-    hard: dict[str, np.ndarray] | None = None  # replacements that need the slow routes
+    hard: dict[str, np.ndarray] | None = None  # replacements that need the slow methods
     is_fit: bool = False
     is_random: bool = False
 

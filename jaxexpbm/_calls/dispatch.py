@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, read, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed, own_transfers
-from jaxexpbm._engine.programs import eager_jit, is_eager, is_traced, quick_only
+from jaxexpbm._engine.programs import eager_jit, fast_path_only, is_eager, is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -55,7 +55,7 @@ class _Dispatcher:
     def __init__(self, function: Callable[..., Any], shares: bool) -> None:
         parameters = inspect.signature(function).parameters
         self._names = list(parameters)
-        # A NaN in one of these makes the result NaN by any route.
+        # A NaN in one of these makes the result NaN by any method.
         self._required = [name for name, parameter in parameters.items() if parameter.default is not None]
         self._shares = shares
 
@@ -81,8 +81,8 @@ class _Dispatcher:
             return jnp.stack(jax.tree.leaves(result)), jax.tree.map(lambda r: r[0], result)
 
         self._whole = Staged(whole, missing=self._missing)
-        self._one_by_one = eager_jit(quick_only(one_by_one))
-        self._quick_block = eager_jit(quick_only(block))
+        self._one_by_one = eager_jit(fast_path_only(one_by_one))
+        self._fast_block = eager_jit(fast_path_only(block))
         self._complete_block = eager_jit(block)
 
     def __call__(self, arguments: Arguments) -> Any:
@@ -119,7 +119,7 @@ class _Dispatcher:
         if n <= _FEW:
             results, first = _in_rows(self._one_by_one, table)
         else:
-            results, first = _in_blocks(self._quick_block, table, _FEW, one_law)
+            results, first = _in_blocks(self._fast_block, table, _FEW, one_law)
         again = in_doubt(results, self._missing(dict(zip(self._names, table, strict=True)))).any(0)
         if again.any():
             shares = one_law and again.sum() > _ONE_LAW_FROM

@@ -1,4 +1,4 @@
-"""Outside `jit`, Python can see whether a call needs the slow routes, and compiles them only then."""
+"""Outside `jit`, Python can see whether a call needs the slow methods, and compiles them only then."""
 
 import contextlib
 import functools
@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxexpbm._engine.programs import eager_jit, is_eager, is_traced, quick_only
+from jaxexpbm._engine.programs import eager_jit, fast_path_only, is_eager, is_traced
 from jaxexpbm._engine.sharding import in_mesh_of
 
 P = ParamSpec("P")
@@ -31,14 +31,14 @@ def own_transfers(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def nans_allowed() -> contextlib.AbstractContextManager:
-    """A NaN from a quick program, or in padding, is no fault for `jax.debug_nans` to report."""
+    """A NaN from the fast path, or in padding, is no fault for `jax.debug_nans` to report."""
     return jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext()
 
 
 def in_doubt(output: Any, missing: Any = False) -> Any:
-    """Where an output of a quick program does not stand. This is the one rule for every function.
+    """Where an output of the fast path does not stand. This is the one rule for every function.
 
-    A quick program fails by a NaN, or by a status that is False. Bad input looks the same, so the complete program
+    The fast path fails by a NaN, or by a status that is False. Bad input looks the same, so the complete program
     decides. Only a point for which an argument is `missing` needs no second opinion.
     """
     has_failed = ~output if output.dtype == bool else output != output
@@ -46,13 +46,13 @@ def in_doubt(output: Any, missing: Any = False) -> Any:
 
 
 class Staged:
-    """A function, jitted without its slow routes and with them.
+    """A function, jitted without its slow methods and with them.
 
     Args:
         function: Takes its static arguments first.
         static: Their number.
         missing: For an elementwise function, from the other arguments to the points at which one is NaN.
-        is_final: Whether the function has no slow routes, so that its first result always stands.
+        is_final: Whether the function has no slow methods, so that its first result always stands.
     """
 
     def __init__(
@@ -74,18 +74,18 @@ class Staged:
             return result, functools.reduce(operator.or_, doubts)
 
         self.complete = jax.jit(complete, static_argnums=range(static))
-        self._quick = eager_jit(quick_only(attempt), static)
+        self._fast_path = eager_jit(fast_path_only(attempt), static)
         self._is_final = is_final
 
     def attempt(self, *args: Any) -> Any:
-        """The quick result, or None. Only one flag leaves the device.
+        """The result of the fast path, or None. Only one flag leaves the device.
 
         It is always tried first. The two programs round differently, and the same call must give the same bits.
         """
         if not is_eager() or is_traced(args):
             return None
         with nans_allowed():
-            result, doubt = self._quick(*args)
+            result, doubt = self._fast_path(*args)
         return result if self._is_final or not jax.device_get(doubt) else None
 
     @own_transfers

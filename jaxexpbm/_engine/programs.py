@@ -74,7 +74,7 @@ def _for_short_compilation() -> dict[str, Any]:
     return options
 
 
-def quick_only(function: Callable[..., Any], effort: Effort = Effort.FAST_PATH) -> Callable[..., Any]:
+def fast_path_only(function: Callable[..., Any], effort: Effort = Effort.FAST_PATH) -> Callable[..., Any]:
     """`function`, with NaN wherever it would take a slower method."""
 
     def limited(*args: Any, **kwargs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The law of u = log(A / t): for each function, the kernel that joins its routes.
+"""The law of u = log(A / t): for each function, the kernel that joins its methods.
 
 The arguments are (u, t, m, edge), with u and the edge taken from the origin. Below the edge a result leaves out -z.
 """

@@ -115,7 +115,7 @@ def test_a_loop_over_days_compiles_its_search_once(wrap, caplog):
 
 
 @pytest.mark.slow
-def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_routes():
+def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_methods():
     fixings = np.outer([1, 2, 10], np.arange(1, 13) / 12)
     quotes = asian.discrete.price(100.0, 100.0, fixings, 0.6)
     book = {"spot": 100.0, "strike": 100.0, "fixings": fixings}

@@ -109,10 +109,10 @@ def test_gradient_in_everything():
 def test_bad_terms_raise_and_give_nan_under_jit(case, message):
     with pytest.raises(ValueError, match=message):
         price(**case)
-    assert np.isnan(QUICK(**DEFAULTS | case))
+    assert np.isnan(FAST_PATH(**DEFAULTS | case))
 
 
-QUICK = soon(discrete.on_futures)
+FAST_PATH = soon(discrete.on_futures)
 
 
 def test_a_falling_variance_points_here():

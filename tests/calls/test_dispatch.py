@@ -25,7 +25,7 @@ def test_eager_calls_do_not_compile_again(caplog):
 
 @pytest.mark.parametrize("on_host", [True, False])
 @pytest.mark.parametrize("n", [1, 100, 3000, 10_000])
-def test_the_slow_route_is_compiled_only_when_a_point_needs_it(n, on_host, monkeypatch):
+def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_host, monkeypatch):
     monkeypatch.setattr(dispatch, "on_host", lambda: on_host)
     if not on_host:
         monkeypatch.delattr(dispatch._Dispatcher, "_through_numpy")

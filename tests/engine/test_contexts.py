@@ -43,7 +43,7 @@ DEFAULT_EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__
 
 
 @pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.hard and name not in TWINS])
-def test_eager_equals_jitted_on_the_slow_routes(name):
+def test_eager_equals_jitted_on_the_slow_methods(name):
     call = CALLS[name]
     arguments = call.arguments | call.hard
     eager = call.function(**arguments)

@@ -51,7 +51,7 @@ def test_value_and_gradient_lower(name):
         assert_portable(jax.value_and_grad(lambda x, t: KERNELS[name](x, t).sum(), (0, 1)), x, t)
 
 
-def test_shared_route_and_fit_lower():
+def test_interpolant_and_fit_lower():
     with jax.enable_x64(False):
         assert_portable(jax.grad(lambda t: eb.sample(jax.random.key(0), t, shape=SHARED_FROM).sum()), 0.1)
         assert_portable(lambda x: eb.fit_gbm(1.0, x, 1.0, x), jnp.ones(10))

@@ -81,35 +81,35 @@ def test_atlas_matches_quadrature(kernel):
     m = rng.uniform(-10, 10, t.size)
     args = np.log(near_body(rng, t, m / t, spread=1.5) / t), t, m, -np.inf
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        quick, exact = (call(jax.jit(route), *args) for route in (by_fast_path(kernel), kernel.methods[-1].function))
-    covered = ~np.isnan(quick)
+        fast, exact = (call(jax.jit(method), *args) for method in (by_fast_path(kernel), kernel.methods[-1].function))
+    covered = ~np.isnan(fast)
     assert covered.mean() > 0.97
-    assert error(quick[covered], exact[covered], t[covered]) <= 1e-12
+    assert error(fast[covered], exact[covered], t[covered]) <= 1e-12
 
 
-def routes(quick, exact, *args):
+def both(fast, exact, *args):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return call(jitted(quick), *args), call(jitted(exact), *args)
+        return call(jitted(fast), *args), call(jitted(exact), *args)
 
 
 def laws(rng, n, largest_t=10, largest_m=10):
     return np.exp(rng.uniform(np.log(1e-4), np.log(largest_t), n)), rng.uniform(-largest_m, largest_m, n)
 
 
-@pytest.mark.parametrize(("route", "largest_t"), [(by_atlas.quantile, 1.74), (by_atlas.quantile_by_search, 10)])
-def test_quantiles_by_atlas_match_quadrature(route, largest_t):
+@pytest.mark.parametrize(("method", "largest_t"), [(by_atlas.quantile, 1.74), (by_atlas.quantile_by_search, 10)])
+def test_quantiles_by_atlas_match_quadrature(method, largest_t):
     rng = np.random.default_rng(4)
     t, m = laws(rng, 256, largest_t)
-    quick, exact = routes(route, by_quadrature.quantile, rng.uniform(-17, 17, t.size), t, m, -np.inf)
-    assert_allclose(quick, exact, rtol=1e-13, atol=3e-13)
+    fast, exact = both(method, by_quadrature.quantile, rng.uniform(-17, 17, t.size), t, m, -np.inf)
+    assert_allclose(fast, exact, rtol=1e-13, atol=3e-13)
 
 
 def test_bridge_atlas_matches_quadrature():
     rng = np.random.default_rng(5)
     t, b = laws(rng, 4096, largest_t=3.19)
     log_odds = rng.uniform(-17, 17, t.size)
-    quick, exact = routes(by_atlas.bridge_quantile, conditional.quantile_by_quadrature, log_odds, b, t)
-    assert_allclose(quick, exact, rtol=5e-14, atol=2e-13)
+    fast, exact = both(by_atlas.bridge_quantile, conditional.quantile_by_quadrature, log_odds, b, t)
+    assert_allclose(fast, exact, rtol=5e-14, atol=2e-13)
 
 
 @pytest.mark.parametrize("shared", [("t",), ("t", "b")])
@@ -137,10 +137,10 @@ def test_expectation_by_atlas_matches_quadrature():
     is_moment = np.arange(t.size) % 2 == 0
     k = np.where(is_moment, rng.uniform(-4, 3, t.size), 0)
     log_p = np.where(is_moment, -np.inf, rng.uniform(-8, 3, t.size) - 2 * np.maximum(m, 0))
-    quick, exact = routes(*(method.function for method in expectation.log_expectation.methods), k, log_p, t, m)
-    covered = ~np.isnan(quick)
+    fast, exact = both(*(method.function for method in expectation.log_expectation.methods), k, log_p, t, m)
+    covered = ~np.isnan(fast)
     assert covered.mean() > 0.99
-    assert_allclose(quick[covered], exact[covered], rtol=0, atol=1e-12)
+    assert_allclose(fast[covered], exact[covered], rtol=0, atol=1e-12)
 
 
 def test_implied_volatility_by_atlas_inverts_it():
