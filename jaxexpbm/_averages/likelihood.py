@@ -47,9 +47,9 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
     faults = {"averages": (averages, is_known, " Mark a missing period with NaN.")}
     if is_readable(horizon):
         faults["horizon"] = (np.asarray(horizon), in_use(averages), "")
-    for name, (values, counts, remedy) in faults.items():
-        values, counts = np.broadcast_arrays(values, counts)
-        if (breaks := counts & ~positive(values)).any():
+    for name, (values, is_active, remedy) in faults.items():
+        values, is_active = np.broadcast_arrays(values, is_active)
+        if (breaks := is_active & ~positive(values)).any():
             index, spelled = first_entry(breaks)
             raise ValueError(
                 f"{name} must be positive and finite, but is {values[index]} at index {spelled[1:-1]}.{remedy}"
@@ -63,14 +63,14 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
 @with_rank_promotion
 def _of_series(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
     """For one of `company` series. The other arguments are vectors, with an entry for each period or one for all."""
-    counts = in_use(averages)
+    is_active = in_use(averages)
     if max(mu.size, sigma.size, horizon.size) > 1:
         # The parameters of padding may hold anything.
-        mu, sigma, horizon = (where(counts, a, 1) for a in (mu, sigma, horizon))
+        mu, sigma, horizon = (where(is_active, a, 1) for a in (mu, sigma, horizon))
     t = sigma**2 * horizon / 4
     m = (mu - sigma**2 / 2) * horizon / 2
-    is_sound = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
-    valid = is_sound.all() & (counts.sum() > 1)
+    is_valid = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
+    valid = is_valid.all() & (is_active.sum() > 1)
     plan = Plan(has_gaps, affordable(node_counts(t)), company)
     terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_gaps), plan)
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
@@ -125,8 +125,8 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
     dates.check_consecutive(averages, arguments["averages"], arguments["horizon"])
     broadcast_shape(arguments)
     check_series(arguments["averages"], arguments["horizon"], least=2)
-    counts = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
-    advice.on_volatility(arguments, "sigma", counts)
+    is_active = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
+    advice.on_volatility(arguments, "sigma", is_active)
     horizon = arguments["horizon"]
-    advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", counts=counts)
+    advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", is_active=is_active)
     return _staged_logpdf(may_have_gaps(arguments["averages"]), *arguments.values())

@@ -13,7 +13,7 @@ from jaxexpbm._numerics.special import log_ratio
 class Periods(NamedTuple):
     """Each array has an entry for each period, and describes the link to the one before; t and m may have one for all.
 
-    The entries after the published periods are harmless padding.
+    The entries after the published periods are padding.
     """
 
     t: Array

@@ -44,43 +44,43 @@ def _has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
     return is_bad(np.asarray(value)).any()
 
 
-def warn_where(name: str, value: Any, is_bad: Callable[[Any], Any], cause: str, counts: Any = True) -> None:
-    """For the first entry of one argument that is bad, among those that count."""
-    if not is_readable(counts) or not _has(value, is_bad):
+def warn_where(name: str, value: Any, is_bad: Callable[[Any], Any], cause: str, is_active: Any = True) -> None:
+    """For the first entry of one argument that is bad, among the active ones."""
+    if not is_readable(is_active) or not _has(value, is_bad):
         return
     value = np.asarray(value)
-    faults = is_bad(value) & np.asarray(counts)
+    faults = is_bad(value) & np.asarray(is_active)
     # Name the entry in the argument's own shape.
     faults = faults.any(tuple(range(faults.ndim - value.ndim)))
     faults = faults.any(tuple(axis for axis, n in enumerate(value.shape) if n == 1), keepdims=True)
     warn_at(faults, f"{name}{{entry}} is {{value}}, {cause}", value=value)
 
 
-def on_signs(arguments: Mapping[str, Any], *names: str, counts: Any = True) -> None:
+def on_signs(arguments: Mapping[str, Any], *names: str, is_active: Any = True) -> None:
     """For those of the named arguments that are present."""
     for name in names:
         cause = "but must be finite and not negative. The result is NaN there."
-        warn_where(name, arguments.get(name), lambda v: (v < 0) | (v == np.inf), cause, counts)
+        warn_where(name, arguments.get(name), lambda v: (v < 0) | (v == np.inf), cause, is_active)
 
 
-def on_volatility(arguments: Mapping[str, Any], name: str, counts: Any = True) -> None:
-    on_signs(arguments, name, counts=counts)
-    on_percentage(arguments, name, counts)
+def on_volatility(arguments: Mapping[str, Any], name: str, is_active: Any = True) -> None:
+    on_signs(arguments, name, is_active=is_active)
+    on_percentage(arguments, name, is_active)
 
 
-def on_percentage(arguments: Mapping[str, Any], name: str, counts: Any = True) -> None:
+def on_percentage(arguments: Mapping[str, Any], name: str, is_active: Any = True) -> None:
     cause = "which looks like a percentage. A volatility of 30% is 0.3."
-    warn_where(name, arguments.get(name), lambda v: (v > _LARGEST_VOL) & (v < np.inf), cause, counts)
+    warn_where(name, arguments.get(name), lambda v: (v > _LARGEST_VOL) & (v < np.inf), cause, is_active)
 
 
-def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str, counts: Any = True) -> None:
+def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str, is_active: Any = True) -> None:
     """A rate above 1 is suspect if it holds for long enough to multiply by e. `time` is asked only for such a rate."""
     for name in names:
         rate = arguments.get(name)
-        if _has(rate, lambda r: abs(r) > 1) and (years := time()) is not None and is_readable(years, counts):
+        if _has(rate, lambda r: abs(r) > 1) and (years := time()) is not None and is_readable(years, is_active):
             is_long = abs(np.asarray(rate)) * np.asarray(years) > 1
             cause = "which looks like a percentage. A rate of 5% is 0.05."
-            warn_where(name, rate, lambda r: (abs(r) > 1) & (abs(r) < np.inf), cause, counts & is_long)
+            warn_where(name, rate, lambda r: (abs(r) > 1) & (abs(r) < np.inf), cause, is_active & is_long)
 
 
 def on_law(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -85,20 +85,20 @@ def check_values(columns: Mapping[str, Any], rules: Mapping[str, Rule], position
     """Raise for no data, or at the first entry that breaks its rule in a row whose weight is not 0."""
     if not is_readable(*columns.values()):
         return
-    counts = np.asarray(columns.get("weights", 1)) != 0
+    is_active = np.asarray(columns.get("weights", 1)) != 0
     faults = []
     for name, column in columns.items():
         values = np.asarray(column)
         if values.size == 0:
             raise ValueError(f"{name} is empty: there is nothing at {position} 0.")
-        breaks = ~rules[name].holds(values) & (counts if values.ndim else counts.any())
+        breaks = ~rules[name].holds(values) & (is_active if values.ndim else is_active.any())
         if breaks.any():
             i = int(np.argmax(breaks))
             place = f" at {position} {i}" if values.ndim else ""
             faults.append((i, f"{name} must be {rules[name].wanted}, but is {values.flat[i]}{place}."))
     if faults:
         raise ValueError(min(faults)[1])
-    if not counts.any():
+    if not is_active.any():
         raise ValueError("All weights are 0, or all rows are masked.")
 
 

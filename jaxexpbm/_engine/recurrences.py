@@ -54,7 +54,7 @@ class Form(NamedTuple):
         return self if self.abreast > 1 else self._replace(steps=max(1, min(self.steps, _CPU_WORK // work)))
 
     def forgetful_scan(
-        self, prepare: Callable[[Any], Any], step: Step, start: Any, xs: Any, counts: Array, outputs: int
+        self, prepare: Callable[[Any], Any], step: Step, start: Any, xs: Any, is_active: Array, outputs: int
     ) -> Array:
         """The numbers [step, output] that the steps give, in a recurrence that soon forgets its start.
 
@@ -69,7 +69,7 @@ class Form(NamedTuple):
             counts: False for the last steps, if they are padding. Their results are arbitrary.
             outputs: The length of the vector that a step gives. It must be finite from a wrong start too.
         """
-        n = len(counts)
+        n = len(is_active)
         size = self.abreast * self.steps
         start = vary_like(start, xs)
 
@@ -78,12 +78,12 @@ class Form(NamedTuple):
             return padded.reshape(-1, size, *x.shape[1:])
 
         def stretch(state: Any, part: tuple[Any, Array]) -> tuple[Any, Array]:
-            xs, counts = part
+            xs, is_active = part
             nothing = vary_like(jnp.zeros((size, outputs), jax.tree.leaves(state)[0].dtype), state)
-            return self.only_if(counts[0], lambda: self._stretch(step, state, prepare(xs)), lambda: (state, nothing))
+            return self.only_if(is_active[0], lambda: self._stretch(step, state, prepare(xs)), lambda: (state, nothing))
 
         body = stretch if n <= size else jax.checkpoint(stretch, prevent_cse=False)
-        return lax.scan(body, start, jax.tree.map(cut, (xs, counts)))[1].reshape(-1, outputs)[:n]
+        return lax.scan(body, start, jax.tree.map(cut, (xs, is_active)))[1].reshape(-1, outputs)[:n]
 
 
 def form_for(steps: int, company: int, on_cpu: bool) -> Form:

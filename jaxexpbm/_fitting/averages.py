@@ -47,8 +47,8 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
     # The filter needs a period of padding at the end.
     averages = jnp.pad(averages, (0, 1), constant_values=jnp.nan)
-    counts = in_use(averages)
-    horizon = horizon if horizon.size == 1 else where(counts, jnp.pad(horizon, (0, 1)), 1)
+    is_active = in_use(averages)
+    horizon = horizon if horizon.size == 1 else where(is_active, jnp.pad(horizon, (0, 1)), 1)
     is_valid = ((positive(averages) | jnp.isnan(averages)) & positive(horizon)).all()
     unit = Periods.of(averages, horizon / 4, horizon / 2, has_gaps)
     count = unit.is_linked.sum().astype(averages.dtype)
@@ -61,7 +61,7 @@ def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
 
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
     result = maximise(log_density, decode, 2, Sample(count[None]), is_valid & (count >= _LEAST - 1))
-    is_later = ~jnp.isnan(averages) & before(counts)
+    is_later = ~jnp.isnan(averages) & before(is_active)
     return result._replace(loglik=result.loglik - jnp.log(where(is_later, averages, 1)).sum())
 
 

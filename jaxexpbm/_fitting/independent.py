@@ -52,7 +52,7 @@ def _columns(required: dict[str, Any], **optional: Any) -> dict[str, Any]:
 
 
 def _promoted(columns: dict[str, Any], axis_name: Hashable | None) -> tuple[dict[str, Array], Sample, Array]:
-    """The data, the weights, and whether all rows that count are valid."""
+    """The data, the weights, and whether all active rows are valid."""
     data = dict(zip(columns, map(jnp.atleast_1d, promote(*columns.values())), strict=True))
     valid = checks.valid_rows(data, _RULES)
     weights = data.pop("weights", 1) * jnp.ones_like(functools.reduce(jnp.add, data.values()))

@@ -121,8 +121,8 @@ def _repaired(formula: Formula, numbers: list, x: Array, sample: Sample, valid: 
         return entries_replaced
     rows_replaced = [sample.repaired(a, valid) if i in places else a for i, a in enumerate(entries_replaced)]
     before, after = (formula(*lax.stop_gradient((given, x)))[0] for given in (numbers, rows_replaced))
-    is_harmless = (~valid | (abs(after - before) <= 100 * epsilon(x) * abs(before))).all()
-    return [where(is_harmless, rows_replaced[i], a) if i in places else a for i, a in enumerate(entries_replaced)]
+    changes_nothing = (~valid | (abs(after - before) <= 100 * epsilon(x) * abs(before))).all()
+    return [where(changes_nothing, rows_replaced[i], a) if i in places else a for i, a in enumerate(entries_replaced)]
 
 
 def run(

@@ -39,7 +39,7 @@ class Sample:
         return self.total(values) / self.count()
 
     def repaired(self, column: Array, valid: Array) -> Array:
-        """The column, with the first row that counts in the place of invalid ones, which poison gradients."""
+        """The column, with the first active row in the place of invalid ones, which poison gradients."""
         row = jnp.arange(len(self.weights))
         is_first = row == where(self.weights > 0, row, len(row)).min()
         substitute = where(_along_rows(is_first, column), lax.stop_gradient(column), 0).sum(0, keepdims=True)

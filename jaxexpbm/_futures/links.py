@@ -47,16 +47,16 @@ def _correlations(times: Array, expiries: Array, decay: Array, is_kept: Array) -
 def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: Array) -> Chain:
     """A term of mean 0 may hold anything. It keeps its place if it fits, so that the slope in its mean is right."""
     means, times, vols, expiries, decay = jnp.broadcast_arrays(means, times, vols, expiries, decay)
-    counts = means != 0
-    is_sound = (times > 0) & (vols >= 0) & (decay >= 0) & jnp.isfinite(times + vols + expiries + decay)
-    is_kept = fitting(times, counts, is_sound) & fitting(expiries, counts, is_sound)
-    valid = ((is_kept & (means > 0)) | ~counts).all(-1, keepdims=True)
+    is_active = means != 0
+    is_valid = (times > 0) & (vols >= 0) & (decay >= 0) & jnp.isfinite(times + vols + expiries + decay)
+    is_kept = fitting(times, is_active, is_valid) & fitting(expiries, is_active, is_valid)
+    valid = ((is_kept & (means > 0)) | ~is_active).all(-1, keepdims=True)
     times, vols, expiries, decay = (where(is_kept, a, 0) for a in (times, vols, expiries, decay))
     r, v = _correlations(times, expiries, decay, is_kept)
     s = vols * jnp.sqrt(where(is_kept, times, 1))
 
     axis = s.ndim - 1
-    widest = lax.cummax(lax.stop_gradient(where(counts, s * s, 0)), axis, reverse=True)
+    widest = lax.cummax(lax.stop_gradient(where(is_active, s * s, 0)), axis, reverse=True)
     has_width = widest * v > by_type(s, float64=1e-7, float32=1e-5) * widest[..., :1]
     terms = Remainders.of(means, has_width)
     links = Links(

@@ -28,18 +28,18 @@ def falls(values: Any, highest: Any) -> Any:
     return values < highest - 8 * epsilon(values) * abs(highest)
 
 
-def falling(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`falls` along the last axis, in NumPy, among the entries that count."""
-    values, counts = np.broadcast_arrays(np.atleast_1d(values), counts)
+def falling(values: np.ndarray, is_active: np.ndarray) -> np.ndarray:
+    """`falls` along the last axis, in NumPy, among the active entries."""
+    values, is_active = np.broadcast_arrays(np.atleast_1d(values), is_active)
     with np.errstate(invalid="ignore"):
-        return counts & falls(values, np.fmax.accumulate(np.where(counts, values, -np.inf), axis=-1))
+        return is_active & falls(values, np.fmax.accumulate(np.where(is_active, values, -np.inf), axis=-1))
 
 
-def fitting(values: Array, counts: Array, is_sound: Array) -> Array:
-    """The sound terms that continue a rising sequence. One that does not count must also stay below those that do."""
+def fitting(values: Array, is_active: Array, is_valid: Array) -> Array:
+    """The valid terms that continue a rising sequence. Padding must also stay below the active terms after it."""
     values = lax.stop_gradient(values)
     axis = values.ndim - 1
-    fits = is_sound & (counts | (values <= lax.cummin(where(counts, values, jnp.inf), axis, reverse=True)))
+    fits = is_valid & (is_active | (values <= lax.cummin(where(is_active, values, jnp.inf), axis, reverse=True)))
     return fits & ~falls(values, lax.cummax(where(fits, values, -jnp.inf), axis))
 
 

@@ -32,21 +32,21 @@ class Calendar(NamedTuple):
 
     @classmethod
     def of(cls, fixings: Array, weights: Array | None, observed: Array | None, end: Array | None) -> "Calendar":
-        """A fixing of weight 0 may hold anything. Where it is sound, the slope in that weight is still right."""
+        """A fixing of weight 0 may hold anything. Where it is valid, the slope in that weight is still right."""
         weights = jnp.full_like(fixings, 1 / fixings.shape[-1]) if weights is None else weights
         observed = jnp.full_like(fixings, jnp.nan) if observed is None else observed
         is_dated = jnp.isfinite(fixings)
         is_future = is_dated & (fixings > 0)
         is_observed = is_dated & ~is_future & jnp.isfinite(observed)
         is_today = (fixings == 0) & ~is_observed
-        counts = weights != 0
+        is_active = weights != 0
         end = last_of(fixings) if end is None else end
-        is_sound = (weights > 0) & (weights < jnp.inf) & (is_future | is_observed | is_today)
-        latest = lax.cummax(lax.stop_gradient(where(counts, fixings, -jnp.inf)), fixings.ndim - 1)
-        is_sound &= ~falls(fixings, latest) & ~falls(end[..., None], fixings)
+        is_valid = (weights > 0) & (weights < jnp.inf) & (is_future | is_observed | is_today)
+        latest = lax.cummax(lax.stop_gradient(where(is_active, fixings, -jnp.inf)), fixings.ndim - 1)
+        is_valid &= ~falls(fixings, latest) & ~falls(end[..., None], fixings)
         values = weights * where(is_observed, observed, 0)
         return cls(
-            valid=(is_sound | ~counts).all(-1) & (end >= 0) & (end < jnp.inf),
+            valid=(is_valid | ~is_active).all(-1) & (end >= 0) & (end < jnp.inf),
             past=values.sum(-1),
             past_size=abs(values).sum(-1),
             today=where(is_today, weights, 0).sum(-1),
@@ -97,9 +97,9 @@ class Option(NamedTuple):
         """Undiscounted; the discount is only checked. A fixing that is past or now has its value in `forwards`."""
         never = jnp.full_like(strike, jnp.finfo(strike.dtype).max / 2, shape=(1,) * strike.ndim)
         calendar = Calendar.of(fixings, weights, forwards, never)
-        is_sound = jnp.isfinite(forwards) & (calendar.times > 0)
-        shares = calendar.weights * where(is_sound, forwards, 0)
-        valid = calendar.valid & (calendar.today == 0) & (is_sound | (calendar.weights == 0)).all(-1)
+        is_valid = jnp.isfinite(forwards) & (calendar.times > 0)
+        shares = calendar.weights * where(is_valid, forwards, 0)
+        valid = calendar.valid & (calendar.today == 0) & (is_valid | (calendar.weights == 0)).all(-1)
         valid &= is_flag(is_call) & jnp.isfinite(strike + discount) & (discount >= 0)
         forward = shares.sum(-1)
         log_discount = nan_unless(valid, jnp.zeros_like(forward))
@@ -130,14 +130,14 @@ class Option(NamedTuple):
     def _price(self, vols: Array, time_value: Callable[[Array, Array], Array]) -> Array:
         """`vols` has a last axis for the fixings. `time_value` takes them and d, and is over the forward."""
         is_used = (self.shares != 0) & (self.times > 0)
-        is_sound = (vols >= 0) & (vols < jnp.inf)
-        vols = where(is_sound, vols, 0)
+        is_valid = (vols >= 0) & (vols < jnp.inf)
+        vols = where(is_valid, vols, 0)
         # At volatility 0 the price has a slope, but a variance has none. A tiny shift gives that limit.
         is_still = ((vols == 0) | ~is_used).all(-1, keepdims=True)
         vols = where(is_still, vols + epsilon(vols) ** 1.5, vols)
         optional = self.payoff.is_optional
         value = time_value(
-            nan_unless((is_sound | ~is_used).all(-1, keepdims=True), vols), where(optional, self.payoff.d, 0)
+            nan_unless((is_valid | ~is_used).all(-1, keepdims=True), vols), where(optional, self.payoff.d, 0)
         )
         value = where(optional | jnp.isnan(value), value, 0)
         return self.payoff.price(rules.corrected(is_still[..., 0], 0, value))

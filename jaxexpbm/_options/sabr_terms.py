@@ -94,13 +94,13 @@ def _check_enough(
         raise ValueError(f"match_atm needs a quote at the forward of {seen['forward']:g}, but the smile has none.")
 
 
-def _check_units(name: str, seen: dict[str, Any], counts: np.ndarray) -> None:
+def _check_units(name: str, seen: dict[str, Any], is_active: np.ndarray) -> None:
     if name == "black_vols":
-        advice.on_percentage({name: seen["vols"]}, name, counts)
+        advice.on_percentage({name: seen["vols"]}, name, is_active)
     elif "forward" in seen:
         # A rate is a small number, and its normal volatility is a fraction of the largest strike.
-        size = np.maximum(np.where(counts, abs(seen["strikes"]), 0).max(-1), abs(seen["forward"]))[..., None]
-        is_large = counts & (seen["vols"] > np.maximum(0.1, np.where(size < 0.5, 2, 10) * size))
+        size = np.maximum(np.where(is_active, abs(seen["strikes"]), 0).max(-1), abs(seen["forward"]))[..., None]
+        is_large = is_active & (seen["vols"] > np.maximum(0.1, np.where(size < 0.5, 2, 10) * size))
         message = "normal_vols{entry} is {vol}, which looks like basis points or a percentage. 100 bp is 0.01."
         advice.warn_at(is_large, message, vol=seen["vols"])
 
@@ -117,21 +117,21 @@ def read_smiles(name: str, given: dict[str, Any], match_atm: bool) -> dict[str, 
     if not set(PER_QUOTE) <= seen.keys():
         return arguments
     strikes, vols, weights = np.broadcast_arrays(*(np.atleast_1d(seen[other]) for other in PER_QUOTE))
-    counts = ~np.isnan(vols) & (weights != 0)
-    raise_at(counts & ~positive(weights), "weights{entry} is {w}, but must be finite and not negative.", w=weights)
+    is_active = ~np.isnan(vols) & (weights != 0)
+    raise_at(is_active & ~positive(weights), "weights{entry} is {w}, but must be finite and not negative.", w=weights)
     raise_at(
-        counts & ~positive(vols),
+        is_active & ~positive(vols),
         f"{name}{{entry}} is {{v}}, but must be positive. Mark a missing quote with NaN.",
         v=vols,
     )
-    raise_at(counts & ~np.isfinite(strikes), "strikes{entry} is {k}, but has a quote.", k=strikes)
-    _check_units(name, seen, counts)
+    raise_at(is_active & ~np.isfinite(strikes), "strikes{entry} is {k}, but has a quote.", k=strikes)
+    _check_units(name, seen, is_active)
     shape = broadcast_shape(arguments, PER_QUOTE)
     by_smile = {key: seen[key][..., None] for key in ("forward", "shift", "beta") if key in seen}
     if "forward" in seen:
-        _check_strikes(name, by_smile["forward"], strikes, vols, counts)
+        _check_strikes(name, by_smile["forward"], strikes, vols, is_active)
     if {"shift", "beta"} <= seen.keys():
-        check_support(by_smile | {"strikes": strikes}, "strikes", is_black=name == "black_vols", is_quoted=counts)
+        check_support(by_smile | {"strikes": strikes}, "strikes", is_black=name == "black_vols", is_quoted=is_active)
     if not shape:
-        _check_enough(seen, strikes, counts, max(1, sum(key not in given for key in PARAMETERS)), match_atm)
+        _check_enough(seen, strikes, is_active, max(1, sum(key not in given for key in PARAMETERS)), match_atm)
     return arguments

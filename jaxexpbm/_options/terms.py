@@ -70,19 +70,19 @@ def check_discrete(arguments: dict[str, Any]) -> None:
         return
     weights = 1.0 if seen["weights"] is None else seen["weights"]
     fixings, weights = np.broadcast_arrays(np.atleast_1d(seen["fixings"]), weights)
-    counts = weights != 0
+    is_active = weights != 0
     raise_at(weights < 0, "weights{entry} is {w}, but must not be negative.", w=weights)
     raise_at(
-        falling(fixings, counts), "fixings{entry} is {t}, earlier than one before it. Sort the fixings.", t=fixings
+        falling(fixings, is_active), "fixings{entry} is {t}, earlier than one before it. Sort the fixings.", t=fixings
     )
     if "observed" in seen:
         observed = np.nan if seen["observed"] is None else seen["observed"]
-        _check_past(fixings, counts & (fixings < 0), "observed", observed)
+        _check_past(fixings, is_active & (fixings < 0), "observed", observed)
     if "forwards" in seen:
-        _check_past(fixings, counts & (fixings <= 0), "forwards", seen["forwards"])
-    is_future = counts & (fixings > 0)
+        _check_past(fixings, is_active & (fixings <= 0), "forwards", seen["forwards"])
+    is_future = is_active & (fixings > 0)
     advice.on_rates(arguments, lambda: np.where(is_future, fixings, 0).max(-1), "rate", "dividend")
-    advice.on_signs(arguments, "forwards", counts=is_future)
+    advice.on_signs(arguments, "forwards", is_active=is_future)
     advice.on_volatility(arguments, "vols", is_future)
     if "decay" in arguments:
         _check_futures(arguments, seen, is_future)
@@ -94,10 +94,10 @@ def check_discrete(arguments: dict[str, Any]) -> None:
             vol=seen["vols"],
         )
     for name in {"payment", "expiry"} & seen.keys():
-        _check_end(name, seen[name], fixings, counts)
+        _check_end(name, seen[name], fixings, is_active)
     if "expiry" in arguments and seen.get("observed") is not None:
         is_observed = fixings < 0 if is_running_average(arguments) else fixings <= 0
-        past = np.nansum(np.where(counts & is_observed, weights * seen["observed"], 0), axis=-1)
+        past = np.nansum(np.where(is_active & is_observed, weights * seen["observed"], 0), axis=-1)
         raise_at(
             past < 0, "The past fixings in observed{entry} sum to less than 0, which an average strike cannot take."
         )
@@ -120,12 +120,12 @@ def _check_past(fixings: np.ndarray, is_past: np.ndarray, name: str, values: Any
     raise_at(is_past & ~np.isfinite(values), message, t=fixings)
 
 
-def _check_end(name: str, end: np.ndarray | None, fixings: np.ndarray, counts: np.ndarray) -> None:
+def _check_end(name: str, end: np.ndarray | None, fixings: np.ndarray, is_active: np.ndarray) -> None:
     if end is None:
         message = f"The fixings{{entry}} are all past. Pass {name}, the time until the option pays."
         raise_at(np.fmax.reduce(fixings, axis=-1) < 0, message)
         return
-    last = np.where(counts, fixings, 0).max(-1, initial=0)
+    last = np.where(is_active, fixings, 0).max(-1, initial=0)
     message = f"{name}{{entry}} is {{end}}, but must not be before the last fixing, nor before now."
     raise_at(end < last * (1 - 1e-6), message, end=end)
     message = f"{name}{{entry}} is {{end}}, just before the last fixing at {{last}}. The result is NaN there."

@@ -122,12 +122,12 @@ class Convolution(NamedTuple):
         by_piece = self.cuts[:-1], self.cuts[1:], self.is_wide, self.pieces
         lo, hi, is_wide, piece = panels.select((self.cuts - middle)[:, None], ends, by_piece)
         lo, hi = lax.stop_gradient((lo, hi))
-        counts = (is_wide & ((lo != lo[:, :1]) | np.array([True, False])))[..., None]
+        is_active = (is_wide & ((lo != lo[:, :1]) | np.array([True, False])))[..., None]
         start, end = (panels.between(end, lo - middle, hi - middle) for end in (ends[:, :1], ends[:, 1:]))
         offsets, weights = panels.rule(start, end, chosen.gauss)
         u = middle[..., None] + offsets
         distances = Term(g.p[..., None], g.q[..., None])(offsets) - (y - image)[..., None]
-        return Nodes(u, weights, where(counts, piece(u), -jnp.inf), distances), piece
+        return Nodes(u, weights, where(is_active, piece(u), -jnp.inf), distances), piece
 
     def log_density(self, y: Array) -> Array:
         """At a vector of points. The derivative is in `response.py`."""

@@ -143,9 +143,9 @@ class Direct(NamedTuple):
         u, is_right = u[..., None], side[..., None] > 0
         cut = panels.between(u, lo, hi)
         nodes, weights = panels.rule(where(is_right, cut, lo), where(is_right, hi, cut), settings(y).gauss // 2)
-        counts = where(is_right, u <= hi, u > lo)[..., None]
-        terms = jnp.exp(where(counts, self._panels(nodes) - size[..., None, None], -jnp.inf))
-        terms *= weights * side[..., None, None] * jnp.expm1(where(counts, nodes - u[..., None], 0))
+        is_active = where(is_right, u <= hi, u > lo)[..., None]
+        terms = jnp.exp(where(is_active, self._panels(nodes) - size[..., None, None], -jnp.inf))
+        terms *= weights * side[..., None, None] * jnp.expm1(where(is_active, nodes - u[..., None], 0))
         return self._part(terms.sum((-2, -1)), size, side)
 
     def bracket(self, log_odds: Array) -> Bracket:

@@ -38,13 +38,13 @@ class Schedule(NamedTuple):
         means, variances = jnp.broadcast_arrays(means, variances)
         v = lax.stop_gradient(variances)
         axis = v.ndim - 1
-        counts = means != 0
-        ceiling = lax.cummin(where(counts, v, _LARGEST_PADDING), axis, reverse=True)
-        fits = counts | ((v >= 0) & (v <= ceiling))
+        is_active = means != 0
+        ceiling = lax.cummin(where(is_active, v, _LARGEST_PADDING), axis, reverse=True)
+        fits = is_active | ((v >= 0) & (v <= ceiling))
         rising = lax.cummax(where(fits, v, 0), axis)
-        is_sound = positive(means) & (v >= 0) & (v < jnp.inf) & ~falls(v, rising)
-        valid = (is_sound | ~counts).all(-1)
-        is_kept = counts | (v == rising)
+        is_valid = positive(means) & (v >= 0) & (v < jnp.inf) & ~falls(v, rising)
+        valid = (is_valid | ~is_active).all(-1)
+        is_kept = is_active | (v == rising)
         # The last selection keeps a NaN of the padding out, and leaves a kept term the derivatives of its own variance.
         return cls(valid, means, where(is_kept, variances - v, 0) + rising)
 

@@ -52,7 +52,7 @@ def _public(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _flat(vol: Array, option: Option) -> Array:
-    """The price at one volatility, which must be sound even where no fixing is left."""
+    """The price at one volatility, which must be valid even where no fixing is left."""
     return nan_unless((vol >= 0) & (vol < jnp.inf), option.price(vol[..., None]))
 
 
