@@ -14,7 +14,7 @@ from jaxexpbm._averages.nodes import Nodes, Placement
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import by_platform
-from jaxexpbm._engine.recurrences import Form, form_for
+from jaxexpbm._engine.recurrences import Layout, layout_for
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._integral import conditional, kernels, origin
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
@@ -54,7 +54,7 @@ class _Link(NamedTuple):
 
 
 def _advance(
-    form: Form, may_have_gaps: bool, link: _Link, joint: Array, weights: Array, probe: Array
+    layout: Layout, may_have_gaps: bool, link: _Link, joint: Array, weights: Array, probe: Array
 ) -> tuple[Array, Array]:
     """The next weights and the term, with `probe` added to the logarithms of the weights of every rule."""
     of_z = log_sum_exp(weights[:, None] + joint, axis=0) + probe
@@ -63,13 +63,19 @@ def _advance(
         grown = gaps.add_growth(of_z, link.for_z, link.total, where(link.gap > 0, link.gap, 1))
         return where(link.gap > 0, grown + probe, of_z)
 
-    weights = link.log_step + (form.only_if(link.gap > 0, over_gap, lambda: of_z) if may_have_gaps else of_z)
+    weights = link.log_step + (layout.only_if(link.gap > 0, over_gap, lambda: of_z) if may_have_gaps else of_z)
     term = log_sum_exp(weights + link.marginal, axis=0)
     return weights - term, term
 
 
 def _filter(
-    form: Form, count: int, may_have_gaps: bool, periods: Periods, placement: Placement, log_step: Array, *at_u: Array
+    layout: Layout,
+    count: int,
+    may_have_gaps: bool,
+    periods: Periods,
+    placement: Placement,
+    log_step: Array,
+    *at_u: Array,
 ) -> Array:
     """On the middle `count` of the nodes in u, at which `at_u` gives u and its density."""
     first = (at_u[0].shape[1] - count) // 2
@@ -86,13 +92,13 @@ def _filter(
 
     def step(state: tuple[Array, Array], link: tuple[_Link, Array]) -> tuple[tuple[Array, Array], Array]:
         weights, responses = state
-        probed = functools.partial(_advance, form, may_have_gaps, *lax.stop_gradient(link))
+        probed = functools.partial(_advance, layout, may_have_gaps, *lax.stop_gradient(link))
 
         def respond(response: Array, change: Array) -> tuple[Array, Array]:
             return jax.jvp(probed, (lax.stop_gradient(weights), no_probe), (response, change))[1]
 
         responses, of_term = jax.vmap(respond)(responses, changes)
-        weights, term = _advance(form, may_have_gaps, *link, weights, no_probe)
+        weights, term = _advance(layout, may_have_gaps, *link, weights, no_probe)
         return (weights, responses), jnp.stack([term, lax.stop_gradient(abs(of_term) / bounds).max()])
 
     earlier = u[:-1], jax.tree.map(lambda a: a[1:], placement.for_z), None if len(periods.t) == 1 else periods.t[:-1]
@@ -100,7 +106,9 @@ def _filter(
     links = _Link(*earlier, m, *(a[1:] for a in (total, periods.gap, log_step, marginal)))
     # The flat prior for the first log price gives every node of the first period the same weight.
     start = jnp.log(placement.for_u.step[0]) + no_probe, changes
-    terms, response = form.for_work(count**2).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:], 2).T
+    terms, response = (
+        layout.for_work(count**2).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:], 2).T
+    )
     return nan_unless(response <= 1, terms)
 
 
@@ -121,15 +129,15 @@ class Plan(NamedTuple):
 
     may_have_gaps: bool  # without them the program is shorter
     node_counts: tuple[int, ...]  # of the coarse resolution, and perhaps of the fine. Without that its series are NaN.
-    company: int = 1  # the number of series that are computed side by side
+    batch_size: int = 1  # the number of series that are computed side by side
 
 
 def _terms(periods: Periods, placement: Placement, plan: Plan, *at_u: Array) -> Array:
     """At the resolution that the placement asks for."""
 
     def on_platform(on_cpu: bool) -> Array:
-        form = form_for(len(periods.change) - 1, plan.company, on_cpu)
-        coarsely, *finely = (functools.partial(_filter, form, n, plan.may_have_gaps) for n in plan.node_counts)
+        layout = layout_for(len(periods.change) - 1, plan.batch_size, on_cpu)
+        coarsely, *finely = (functools.partial(_filter, layout, n, plan.may_have_gaps) for n in plan.node_counts)
         if not finely:
             return nan_unless(~placement.is_fine, coarsely(periods, placement, *at_u))
         return lax.cond(placement.is_fine, finely[0], coarsely, periods, placement, *at_u)

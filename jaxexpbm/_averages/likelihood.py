@@ -61,8 +61,8 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
 
 
 @with_rank_promotion
-def _of_series(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
-    """For one of `company` series. The other arguments are vectors, with an entry for each period or one for all."""
+def _of_series(has_gaps: bool, batch_size: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
+    """For one of `batch_size` series. The other arguments are vectors, with an entry for each period or one for all."""
     is_active = in_use(averages)
     if max(mu.size, sigma.size, horizon.size) > 1:
         # The parameters of padding may hold anything.
@@ -71,7 +71,7 @@ def _of_series(has_gaps: bool, company: int, averages: Array, mu: Array, sigma: 
     m = (mu - sigma**2 / 2) * horizon / 2
     is_valid = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
     valid = is_valid.all() & (is_active.sum() > 1)
-    plan = Plan(has_gaps, affordable(node_counts(t)), company)
+    plan = Plan(has_gaps, affordable(node_counts(t)), batch_size)
     terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_gaps), plan)
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
     has_term = in_calendar_order(jnp.ones_like(terms), averages)
@@ -83,8 +83,8 @@ def _logpdf(has_gaps: bool, *arguments: Any) -> Array:
     arrays = promote(*arguments)
 
     def panel(*arrays: Array) -> Array:
-        company = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        return jnp.vectorize(functools.partial(_of_series, has_gaps, company), signature="(n),(a),(b),(c)->(k)")(
+        batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
+        return jnp.vectorize(functools.partial(_of_series, has_gaps, batch_size), signature="(n),(a),(b),(c)->(k)")(
             *arrays
         )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.scans import Remainders, fitting, latest
+from jaxexpbm._numerics.scans import Remainders, in_order_mask, latest
 from jaxexpbm._numerics.special import by_type, nan_unless
 
 _IDLE = 0.1  # the deviation of a link that nothing depends on
@@ -49,7 +49,7 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
     means, times, vols, expiries, decay = jnp.broadcast_arrays(means, times, vols, expiries, decay)
     is_active = means != 0
     is_valid = (times > 0) & (vols >= 0) & (decay >= 0) & jnp.isfinite(times + vols + expiries + decay)
-    is_kept = fitting(times, is_active, is_valid) & fitting(expiries, is_active, is_valid)
+    is_kept = in_order_mask(times, is_active, is_valid) & in_order_mask(expiries, is_active, is_valid)
     valid = ((is_kept & (means > 0)) | ~is_active).all(-1, keepdims=True)
     times, vols, expiries, decay = (where(is_kept, a, 0) for a in (times, vols, expiries, decay))
     r, v = _correlations(times, expiries, decay, is_kept)

@@ -128,19 +128,19 @@ def law(chain: Chain, nodes: int, points: int) -> tuple[Conditional, LastCoeffic
 
     def step(later: Conditional, link: Links) -> tuple[Conditional, _Record]:
         p, q, s, r, v, is_start = link
-        spare = is_start * final_variance
+        residual_variance = is_start * final_variance
         masses = fourier.masses(later.coefficients)
         own = where(is_start > 0, final, s * (x - s / 2))
         total = materialise(own + add_term(later.slope * x + later.lo + later.width * grid - own, p, q))
         c = lax.stop_gradient(w * x * masses * total).sum((1, 2), keepdims=True)
-        y = total - c * x - spare / 2
+        y = total - c * x - residual_variance / 2
         variance = c * c * v
         noise = (w * abs(later.coefficients[..., -_LAST_TERMS:])).max((1, 2), keepdims=True) * (8 / points)
-        lo, width = _interval(y, w * masses, noise, variance + spare)
+        lo, width = _interval(y, w * masses, noise, variance + residual_variance)
         u = _frequencies(points // 2, width)
 
         at_nodes = fourier.coefficients(((y - lo) / width).reshape(-1, points), masses.reshape(-1, points))
-        at_nodes = at_nodes.reshape(later.coefficients.shape) * jnp.exp(-spare * u * u / 2)
+        at_nodes = at_nodes.reshape(later.coefficients.shape) * jnp.exp(-residual_variance * u * u / 2)
         hermite = lax.complex(matmul(to_hermite, at_nodes.real), matmul(to_hermite, at_nodes.imag))
         damping = jnp.exp(-variance * u * u / 2)
         coefficients = _one_link_back(hermite, r * x + 1j * u * c * v, r, damping)

@@ -56,10 +56,10 @@ def sharpen(d: Array, w: Array, m: Array, excess: Array | float = 0.0) -> Array:
     """
     if not is_used(d):
         return d
-    rough, w, m, excess = lax.stop_gradient((d, w, m, excess))
+    rounded, w, m, excess = lax.stop_gradient((d, w, m, excess))
     outward = jnp.sign(m) * excess
-    beyond = outward - rough  # zeta - |m|
+    beyond = outward - rounded  # zeta - |m|
     tail = jnp.exp(-2 * (abs(m) + beyond))
     sharp = outward + excess - w - jnp.log1p(beyond / abs(m)) - tail * (1 + tail / 2)
-    near = (abs(m) > _STRONG) & (abs(beyond) < abs(m) / 4) & (abs(rough) < 1)
+    near = (abs(m) > _STRONG) & (abs(beyond) < abs(m) / 4) & (abs(rounded) < 1)
     return rules.corrected(near, sharp, d)

@@ -58,9 +58,9 @@ class Grid(NamedTuple):
         offset = values[..., :1, :]
         chebyshev = matmul(polynomials.chebyshev_transform(self.terms, values.dtype), values - offset)
         # The coefficients fall by a factor of 20 or more; two are read, as one alone may vanish.
-        neglected = (abs(chebyshev[..., -1, :]) + abs(chebyshev[..., -2, :]) / 20) / 10
+        truncation_error = (abs(chebyshev[..., -1, :]) + abs(chebyshev[..., -2, :]) / 20) / 10
         size = jnp.minimum(abs(values[..., 0, :]), abs(values[..., -1, :]))
-        trusted = neglected <= self.tolerance + sampling_error(size) * size
+        trusted = truncation_error <= self.tolerance + sampling_error(size) * size
         return chebyshev + offset * (np.arange(self.terms) == 0)[:, None], trusted
 
     def monomials(self, chebyshev: Array) -> Array:

@@ -81,12 +81,12 @@ def with_cuts(edges: Array, first: Array, second: Array) -> Array:
     return jnp.maximum(padded[:-2], jnp.maximum(jnp.minimum(padded[1:-1], second), jnp.minimum(padded[2:], first)))
 
 
-def balanced(edges: Array, loads: Array) -> Array:
+def balanced(edges: Array, panels_needed: Array) -> Array:
     """As many edges between the same ends, with equal shares of the loads that the panels now bear."""
-    count = len(loads)
-    upto = (np.tri(count + 1, count, -1, loads.dtype) * loads).sum(1)
-    wanted = upto[-1] * np.linspace(0, 1, count + 1, dtype=loads.dtype)[:, None]
-    within = edges[:-1] + jnp.diff(edges) * jnp.minimum((wanted - upto[:-1]) / loads, 1)
+    count = len(panels_needed)
+    upto = (np.tri(count + 1, count, -1, panels_needed.dtype) * panels_needed).sum(1)
+    wanted = upto[-1] * np.linspace(0, 1, count + 1, dtype=panels_needed.dtype)[:, None]
+    within = edges[:-1] + jnp.diff(edges) * jnp.minimum((wanted - upto[:-1]) / panels_needed, 1)
     return where(wanted >= upto[:-1], within, -jnp.inf).max(1)
 
 

@@ -35,7 +35,7 @@ def falling(values: np.ndarray, is_active: np.ndarray) -> np.ndarray:
         return is_active & falls(values, np.fmax.accumulate(np.where(is_active, values, -np.inf), axis=-1))
 
 
-def fitting(values: Array, is_active: Array, is_valid: Array) -> Array:
+def in_order_mask(values: Array, is_active: Array, is_valid: Array) -> Array:
     """The valid terms that continue a rising sequence. Padding must also stay below the active terms after it."""
     values = lax.stop_gradient(values)
     axis = values.ndim - 1

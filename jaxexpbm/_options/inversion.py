@@ -32,9 +32,9 @@ def _solve(target: Array, shares: Array, times: Array, d: Array) -> Array:
     highest = jnp.minimum(guess + math.log(_MOST_ABOVE_GUESS), jnp.log(_LARGEST_VARIANCE / longest) / 2)
 
     def miss(log_vol: Array) -> Array:
-        # Only a small value is rough, so the root lies above it, or cannot be found.
-        value, is_rough = _value(log_vol, shares, times, d)
-        return where(is_rough, -jnp.inf, jnp.log(value / target))
+        # Only a small value lacks relative accuracy, so the root lies above it, or cannot be found.
+        value, is_absolute_only = _value(log_vol, shares, times, d)
+        return where(is_absolute_only, -jnp.inf, jnp.log(value / target))
 
     return roots.search(miss, guess, guess - 10, highest, math.sqrt(epsilon(d)), max_steps=40)
 

@@ -28,8 +28,8 @@ _PASSES = 16  # at most, for one step
 _MOST_ROUNDING = 0.03  # that may excuse a panel's last coefficients
 
 
-def _loads(edges: Array, chebyshev: Array) -> Array:
-    """For each panel, about the number of panels that it would take. What lies too deep does not count."""
+def _panels_needed(edges: Array, chebyshev: Array) -> Array:
+    """For each panel, about the number of panels that it would take. A density below the trusted depth is ignored."""
     chosen = settings(edges)
     size = abs(chebyshev)
     highest = chebyshev[:, 0] + size[:, 1] + size[:, 2]
@@ -39,9 +39,9 @@ def _loads(edges: Array, chebyshev: Array) -> Array:
     # Two coefficients are read, as one alone may vanish.
     excess = (size[:, -1] + size[:, -2] / 4) / (chosen.error + jnp.minimum(rounding, _MOST_ROUNDING))
     excess = jnp.clip(excess, (steepness / chosen.steepness) ** chosen.terms, 10 / chosen.error)
-    loads = (excess * jnp.exp(jnp.minimum(highest + chosen.trusted, 0))) ** (1 / chosen.terms)
-    # Steep panels in the depths keep their place. They part those that count from the rough ends.
-    return jnp.maximum(loads, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
+    panels_needed = (excess * jnp.exp(jnp.minimum(highest + chosen.trusted, 0))) ** (1 / chosen.terms)
+    # Steep panels in the depths keep their place. They separate the panels that matter from the inaccurate ends.
+    return jnp.maximum(panels_needed, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
 
 
 class _Refinement(NamedTuple):
@@ -49,7 +49,7 @@ class _Refinement(NamedTuple):
     next_edges: Array
     edges: Array  # of the last pass
     chebyshev: Array
-    loads: Array
+    panels_needed: Array
 
 
 @jax.jit
@@ -61,11 +61,11 @@ def _refine(step: Convolution, earlier: "Direct") -> _Refinement:
         edges = state.next_edges
         y = panels.nodes(edges, chosen.terms)
         chebyshev = panels.expand(step.log_density(y.ravel()).reshape(y.shape))
-        loads = _loads(edges, chebyshev)
-        return _Refinement(state.passes + 1, panels.balanced(edges, loads), edges, chebyshev, loads)
+        panels_needed = _panels_needed(edges, chebyshev)
+        return _Refinement(state.passes + 1, panels.balanced(edges, panels_needed), edges, chebyshev, panels_needed)
 
     def is_unresolved(state: _Refinement) -> Array:
-        return (state.passes < _PASSES) & (state.loads > 1).any()
+        return (state.passes < _PASSES) & (state.panels_needed > 1).any()
 
     edges = step.first_edges(earlier.edges)
     too_many = jnp.asarray(np.full(_PANELS, 2, edges.dtype))
@@ -78,12 +78,12 @@ class Direct(NamedTuple):
     origin: Array
     edges: Array
     chebyshev: Array
-    load: Array  # the heaviest of any step
+    panels_needed: Array  # the most for any panel of any step
 
     @property
     def error(self) -> Array:
-        chosen = settings(self.load)
-        return chosen.error * jnp.maximum(self.load, 1) ** chosen.terms
+        chosen = settings(self.panels_needed)
+        return chosen.error * jnp.maximum(self.panels_needed, 1) ** chosen.terms
 
     @property
     def lo(self) -> Array:
@@ -103,9 +103,9 @@ class Direct(NamedTuple):
         return u, materialise(panels.select(self.edges, u, self._panels)(u[..., None])[..., 0])
 
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
-        gain = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
+        amplification = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
         # The total is 1, but for rounding that adds up over the steps.
-        return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses().sum()), gain, side)
+        return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses().sum()), amplification, side)
 
     def _masses(self, size: float = 0.0) -> Array:
         """Of each panel, over exp(size)."""
@@ -132,8 +132,8 @@ class Direct(NamedTuple):
         left, right = jnp.unstack(outside + where(np.array([[True], [False]]), -terms, terms).sum(-1), axis=-1)
         own = where(left < right, left, right) + math.exp(-chosen.depth - chosen.size)
         log_factor = lax.stop_gradient(jnp.log(own / ((left + right) * math.exp(chosen.size)))) + chosen.size
-        gain = jnp.exp(jnp.maximum(-chosen.trusted - log_factor, 0))
-        return Part(own / lax.stop_gradient(own), log_factor, gain, where(left < right, -1, 1).astype(y.dtype))
+        amplification = jnp.exp(jnp.maximum(-chosen.trusted - log_factor, 0))
+        return Part(own / lax.stop_gradient(own), log_factor, amplification, where(left < right, -1, 1).astype(y.dtype))
 
     def option(self, y: Array) -> Part:
         side = where(y >= 0, 1, -1).astype(y.dtype)
@@ -174,7 +174,9 @@ def _advance(law: Direct, at: Steps) -> Direct:
     # The panels crowd around a sharp peak, so the middle one is near it.
     peak = edges[_PANELS // 2]
     # The drift joins the peak first. Added to the image, it would be rounded the same way at every step.
-    return Direct(image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.load, refined.loads.max()))
+    return Direct(
+        image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.panels_needed, refined.panels_needed.max())
+    )
 
 
 class _Recursion(NamedTuple):

@@ -17,7 +17,7 @@ _HEAVIEST = 3.0  # the most by which a heavy tail falls more slowly than a norma
 
 class Estimate(NamedTuple):
     value: Array
-    gain: Array  # from the error of the law to that of the value
+    amplification: Array  # from the error of the law to that of the value
     allowed: Array  # the error that leaves relative accuracy
 
 
@@ -55,11 +55,11 @@ def tolerance(like: Array) -> float:
 
 
 def _scaled(part: Part, log: bool) -> Estimate:
-    value, log_factor, gain, _ = part
+    value, log_factor, amplification, _ = part
     if log:
-        return Estimate(jnp.log(value) + log_factor, gain / abs(value), jnp.full_like(value, tolerance(value)))
+        return Estimate(jnp.log(value) + log_factor, amplification / abs(value), jnp.full_like(value, tolerance(value)))
     factor = jnp.exp(log_factor)
-    return Estimate(factor * value, factor * gain, tolerance(value) * factor * value)
+    return Estimate(factor * value, factor * amplification, tolerance(value) * factor * value)
 
 
 def density(*, log: bool) -> Formula:
@@ -74,18 +74,18 @@ def tail(side: int, *, log: bool) -> Formula:
 
     def estimate(law: Law, y: Array, _: Array) -> Estimate:
         part = law.tail(y)
-        own, gain, _ = _scaled(part, log=False)
+        own, amplification, _ = _scaled(part, log=False)
         # Rounding leaves a probability that is 0 or 1 to absolute accuracy on either side of it.
         own = where(own < 0, 0, where(own > 1, 1, own))
         is_own = part.side == side
         value = where(is_own, own, 1 - own)
         allowed = tolerance(y) * jnp.minimum(own, 1 - own)
         if not log:
-            return Estimate(value, gain, allowed + 2 * epsilon(y) * value)
+            return Estimate(value, amplification, allowed + 2 * epsilon(y) * value)
         of_own = _scaled(part._replace(value=where(is_own, part.value, 1)), log)
         return Estimate(
             where(is_own, of_own.value, log1p(-where(is_own, 0, own))),
-            where(is_own, of_own.gain, gain / abs(value)),
+            where(is_own, of_own.amplification, amplification / abs(value)),
             where(value < 0.5, of_own.allowed, allowed / value),
         )
 
@@ -98,34 +98,34 @@ def _time_value(law: Law, y: Array, _: Array) -> Estimate:
     is_inside = (y > law.lo) & (y < law.hi)
     y = where(is_inside, y, (law.lo + law.hi) / 2)
     part = law.option(y)
-    value, gain, _ = _scaled(part._replace(log_factor=y + part.log_factor), log=False)
+    value, amplification, _ = _scaled(part._replace(log_factor=y + part.log_factor), log=False)
     value -= where((y >= 0) == (part.side > 0), 0, -part.side * jnp.expm1(y))
     value = where(is_inside, value, 0)
-    return Estimate(value, gain, tolerance(y) * value)
+    return Estimate(value, amplification, tolerance(y) * value)
 
 
 def _quantile(law: Law, log_odds: Array, error: Array) -> Estimate:
     """Not differentiable."""
     score = rough_score(log_odds)
-    lo, hi, centre, guess, gain = law.bracket(log_odds)
+    lo, hi, centre, guess, amplification = law.bracket(log_odds)
 
     def miss(y: Array) -> tuple[Array, Array]:
         part = law.tail(y)
-        own, gain, _ = _scaled(part, log=False)
-        is_lost = ~(jnp.minimum(own, 1 - own) > gain * error / 2)
+        own, amplification, _ = _scaled(part, log=False)
+        is_lost = ~(jnp.minimum(own, 1 - own) > amplification * error / 2)
         reached = materialise(
             where(is_lost, where(y < centre, -jnp.inf, jnp.inf), -part.side * jnp.log(own / (1 - own)))
         )
-        return rough_score(reached) - score, gain + jnp.zeros_like(y)
+        return rough_score(reached) - score, amplification + jnp.zeros_like(y)
 
     width = hi - lo
     # About the step in y that changes the tail by a factor of e.
     reach = width * (by_type(width, float64=1 / 14, float32=1 / 10) / (1 + abs(score)))
-    noise = error * gain
+    noise = error * amplification
     close = width * epsilon(width) ** 0.7 + noise * reach
-    y, gain = roots.secant(miss, where(noise < 1, guess, jnp.nan), lo, hi, close)
+    y, amplification = roots.secant(miss, where(noise < 1, guess, jnp.nan), lo, hi, close)
     allowed = jnp.minimum(by_type(width, float64=1e-9, float32=1e-4), 10 * tolerance(y) * reach)
-    return Estimate(y, gain * (1 + jnp.exp(abs(log_odds))) * _HEAVIEST * reach, allowed)
+    return Estimate(y, amplification * (1 + jnp.exp(abs(log_odds))) * _HEAVIEST * reach, allowed)
 
 
 time_value = Formula(_time_value, (0, 0), is_linear=True, truncation=0.01, is_smooth=True, least_tilt=1.2)

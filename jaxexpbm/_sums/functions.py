@@ -75,8 +75,8 @@ def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -
     The second result marks the values that have absolute accuracy alone.
     """
     moves = schedule.moves_of_constants() if may_have_constants else None
-    value, is_rough = kernels.time_value(schedule.steps(), d, moves)
-    return nan_unless(schedule.valid, value), is_rough
+    value, is_absolute_only = kernels.time_value(schedule.steps(), d, moves)
+    return nan_unless(schedule.valid, value), is_absolute_only
 
 
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:

@@ -10,7 +10,7 @@ class Part(NamedTuple):
 
     value: Array
     log_factor: Array | float
-    gain: Array | float  # from the error of the law to that of `value`
+    amplification: Array | float  # from the error of the law to that of `value`
     side: Array | float = -1.0  # of a tail or an option: -1 for the left, 1 for the right
 
 
@@ -21,7 +21,7 @@ class Bracket(NamedTuple):
     hi: Array
     centre: Array  # where the tail is lost in the error, the search turns this way
     guess: Array
-    gain: Array | float  # from the error of the law to the relative one of the tail
+    amplification: Array | float  # from the error of the law to the relative one of the tail
 
 
 class Law(Protocol):

@@ -69,10 +69,10 @@ def _estimate(formula: Formula, law: Law, points: Array, error: Array, terms: in
 
 def _next_method(formula: Formula, law: Spectrum, estimate: Estimate, rounding: Array | float, method: int) -> Array:
     """For each point of a series. If rounding alone would spoil its value, the point lies in a tail."""
-    value, gain, allowed = estimate
-    is_resolved = law.neglected <= by_type(value, float64=1e-9 if formula.is_smooth else 3e-11, float32=2e-5)
-    is_accurate = (gain * formula.error(law.neglected, rounding) <= allowed) & ~jnp.isnan(value)
-    is_in_body = gain * (2 * rounding) <= allowed
+    value, amplification, allowed = estimate
+    is_resolved = law.truncation_error <= by_type(value, float64=1e-9 if formula.is_smooth else 3e-11, float32=2e-5)
+    is_accurate = (amplification * formula.error(law.truncation_error, rounding) <= allowed) & ~jnp.isnan(value)
+    is_in_body = amplification * (2 * rounding) <= allowed
     longer = np.uint8(max(method + 1, _MEDIUM))
     return where(is_resolved, where(is_accurate, method, where(is_in_body, longer, _GROUPING)), longer)
 
@@ -87,14 +87,14 @@ def _plain(formula: Formula, method: int, rows: Rows) -> tuple[Spectrum, float, 
 
 def _plain_value(method: int, formula: Formula, _: Array, points: Array, rows: Rows) -> Array:
     law, rounding, n = _plain(formula, method, rows)
-    return _estimate(formula, rows.for_derivatives(law), points, formula.error(law.neglected, rounding), n).value
+    return _estimate(formula, rows.for_derivatives(law), points, formula.error(law.truncation_error, rounding), n).value
 
 
 def _try_plain(method: int, formula: Formula, group: Array, points: Array, rows: Rows) -> Attempt:
     law, rounding, n = _plain(formula, method, rows)
 
     def at(points: Array) -> tuple[Array, Array]:
-        estimate = formula.estimate(law, points, formula.error(law.neglected, rounding))
+        estimate = formula.estimate(law, points, formula.error(law.truncation_error, rounding))
         return estimate.value, _next_method(formula, law, estimate, rounding, method)
 
     # The short series holds no table for a point, so it needs no blocks.
@@ -115,7 +115,7 @@ def _tilted(
 ) -> tuple[Tilted, Estimate]:
     n = _terms(formula, _MEDIUM, points)
     law = tilted.recurse(rows.steps, tilts, n, is_check)
-    error = formula.error(law.spectrum.neglected, 2 * _rounding(rows.steps.d))
+    error = formula.error(law.spectrum.truncation_error, 2 * _rounding(rows.steps.d))
     return law, _estimate(formula, rows.for_derivatives(law), points, error, n)
 
 
@@ -155,8 +155,8 @@ def _direct_value(formula: Formula, _: Array, points: Array, rows: Rows) -> Arra
 
 
 def _try_direct(formula: Formula, group: Array, points: Array, rows: Rows) -> Attempt:
-    law_error, (value, gain, allowed) = _direct(formula, points, rows._replace(moves=None))
-    error = gain * law_error
+    law_error, (value, amplification, allowed) = _direct(formula, points, rows._replace(moves=None))
+    error = amplification * law_error
     is_resolved = law_error <= formulas.tolerance(points)
     if formula.is_linear:
         value = where(value < error, 0, value)

@@ -10,7 +10,7 @@ from jaxexpbm._calls import advice
 from jaxexpbm._calls.checks import readable
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.scans import falling, falls, fitting, latest
+from jaxexpbm._numerics.scans import falling, falls, in_order_mask, latest
 from jaxexpbm._numerics.special import nan_unless
 
 Terms = tuple[Array, Array]
@@ -33,7 +33,7 @@ def _compounded(amounts: Array, times: Array, mu: Array, sigma: Array, *, is_cos
     """
     amounts, times, mu, sigma = jnp.broadcast_arrays(amounts, times, mu, sigma)
     is_active = amounts != 0
-    is_kept = fitting(times, is_active, jnp.isfinite(times + mu + sigma) & (times >= 0) & (sigma >= 0))
+    is_kept = in_order_mask(times, is_active, jnp.isfinite(times + mu + sigma) & (times >= 0) & (sigma >= 0))
     times, mu, sigma = (where(is_kept, a, 0) for a in (times, mu, sigma))
     lengths = where(is_kept, times - latest(times, is_kept), 0)
     growth = jnp.cumsum((sigma**2 - mu if is_cost else mu) * lengths, -1)

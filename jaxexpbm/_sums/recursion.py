@@ -63,7 +63,7 @@ class Spectrum(NamedTuple):
     coefficients: Array
     lo: Array  # [row, 1]
     width: Array
-    neglected: Array  # the size of the last coefficients, at the worst step
+    truncation_error: Array  # the size of the last coefficients, at the worst step
 
     @classmethod
     def uniform(cls, zero: Array, n: int) -> "Spectrum":
@@ -125,11 +125,11 @@ def _damped(sums: Array, d: Array, width: Array) -> Array:
     return sums * per_mass * jnp.exp(-d / 2 * (frequencies / width) ** 2)
 
 
-def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, neglected: Array) -> Spectrum:
-    """Masses that sum to 1, plus a centred normal variable of variance d. `neglected` is that of the steps so far."""
+def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, truncation_error: Array) -> Spectrum:
+    """Masses that sum to 1, plus a centred normal variable of variance d. `truncation_error` is that of the steps so far."""
     coefficients = _damped(cosines.coefficients(materialise((points - lo) / width), masses), d, width)
     last = abs(lax.stop_gradient(coefficients[:, -_LAST_TERMS:])).max(-1, keepdims=True)
-    return Spectrum(coefficients, lo, width, jnp.maximum(neglected, last))
+    return Spectrum(coefficients, lo, width, jnp.maximum(truncation_error, last))
 
 
 @rules.recomputed
@@ -143,7 +143,7 @@ def spectrum(steps: Steps, lo: Array, width: Array, n: int) -> Spectrum:
     def step(later: Spectrum, at: tuple) -> tuple[Spectrum, None]:
         (p, q, d), lo, width, later_lo, later_width = at
         points = _images(later._replace(lo=later_lo, width=later_width), p, q) - d / 2
-        return add_normal(points, cosines.masses(later.coefficients), d, lo, width, later.neglected), None
+        return add_normal(points, cosines.masses(later.coefficients), d, lo, width, later.truncation_error), None
 
     start = Spectrum.uniform(jnp.zeros_like(lo[:, :1]), n)
     # The intervals are known beforehand, so no step need wait for the last to hand one on.

@@ -88,7 +88,7 @@ class Schedule(NamedTuple):
         # which so narrow a law would lose in rounding.
         since = before(self.variances) - where(terms.is_start, self.variances, 0).sum(-1, keepdims=True)
         shares = where(terms.is_later, terms.sums / terms.sum_at_start, 0)
-        spare = materialise(shares**2 * jnp.exp(since) * jnp.expm1(d)).sum(-1, keepdims=True)
+        residual_variance = materialise(shares**2 * jnp.exp(since) * jnp.expm1(d)).sum(-1, keepdims=True)
         p = materialise(nan_unless(self.valid[..., None], terms.p))
-        d = where(terms.is_later, _IDLE, d + where(terms.is_start, spare, 0))
+        d = where(terms.is_later, _IDLE, d + where(terms.is_start, residual_variance, 0))
         return Steps(lax.stop_gradient(p), where(p < 0.5, 1 - p, terms.q), d)

@@ -57,7 +57,9 @@ class Tilted(NamedTuple):
     def bracket(self, log_odds: Array) -> Bracket:
         plain = self.spectrum.bracket(log_odds)
         is_plain = self.tilt == 0
-        return plain._replace(guess=where(is_plain, plain.guess, plain.centre), gain=where(is_plain, plain.gain, 10))
+        return plain._replace(
+            guess=where(is_plain, plain.guess, plain.centre), amplification=where(is_plain, plain.amplification, 10)
+        )
 
     def _waves(self, y: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The position of y and its distance from the end on `side`; each wave's frequency, weight and sign there."""
@@ -148,12 +150,12 @@ def recurse(steps: Steps, tilts: Array, n: int, is_check: Array | bool = False) 
     def step(state: tuple[Tilted, Array], at: tuple[Steps, Array]) -> tuple[tuple[Tilted, Array], None]:
         later, masses = state
         (_, _, d), h = at
-        points, weighted, gain = _tilt(later, masses, *at)
+        points, weighted, log_total = _tilt(later, masses, *at)
         dropped = later.dropped + (1 - masses.sum(-1, keepdims=True))
         interval = _interval(points, weighted, d, is_check)
-        law = add_normal(points, weighted, d, *interval, later.spectrum.neglected)
+        law = add_normal(points, weighted, d, *interval, later.spectrum.truncation_error)
         masses = _above_noise(law.coefficients, is_check)
-        return (Tilted(law, h, later.log_scale + gain, dropped), masses), None
+        return (Tilted(law, h, later.log_scale + log_total, dropped), masses), None
 
     zero = jnp.zeros_like(steps.d[:, :1])
     first = Spectrum.uniform(zero, n)
