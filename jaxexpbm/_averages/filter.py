@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._averages import gaps, nodes
+from jaxexpbm._averages import missing, nodes
 from jaxexpbm._averages.nodes import Nodes, Placement
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
@@ -47,23 +47,27 @@ class _Link(NamedTuple):
     for_z: Nodes
     t: Array | None  # of that period; None if all periods share it
     m: Array
-    total: Array  # z plus the centred growth over the gap, at each of the later period's nodes
-    gap: Array
+    total: Array  # z plus the centred growth over missing periods, at each of the later period's nodes
+    missing_variance: Array
     log_step: Array  # between those nodes
     marginal: Array  # the density of u there
 
 
 def _advance(
-    layout: Layout, may_have_gaps: bool, link: _Link, joint: Array, weights: Array, probe: Array
+    layout: Layout, may_have_missing: bool, link: _Link, joint: Array, weights: Array, probe: Array
 ) -> tuple[Array, Array]:
     """The next weights and the term, with `probe` added to the logarithms of the weights of every rule."""
     of_z = log_sum_exp(weights[:, None] + joint, axis=0) + probe
 
-    def over_gap() -> Array:
-        grown = gaps.add_growth(of_z, link.for_z, link.total, where(link.gap > 0, link.gap, 1))
-        return where(link.gap > 0, grown + probe, of_z)
+    def over_missing() -> Array:
+        grown = missing.add_growth(
+            of_z, link.for_z, link.total, where(link.missing_variance > 0, link.missing_variance, 1)
+        )
+        return where(link.missing_variance > 0, grown + probe, of_z)
 
-    weights = link.log_step + (layout.only_if(link.gap > 0, over_gap, lambda: of_z) if may_have_gaps else of_z)
+    weights = link.log_step + (
+        layout.only_if(link.missing_variance > 0, over_missing, lambda: of_z) if may_have_missing else of_z
+    )
     term = log_sum_exp(weights + link.marginal, axis=0)
     return weights - term, term
 
@@ -71,7 +75,7 @@ def _advance(
 def _filter(
     layout: Layout,
     count: int,
-    may_have_gaps: bool,
+    may_have_missing: bool,
     periods: Periods,
     placement: Placement,
     log_step: Array,
@@ -80,7 +84,7 @@ def _filter(
     """On the middle `count` of the nodes in u, at which `at_u` gives u and its density."""
     first = (at_u[0].shape[1] - count) // 2
     u, marginal = (a[:, first : first + count] for a in at_u)
-    total = (periods.change - periods.gap_mean)[:, None] - u
+    total = (periods.change - periods.missing_mean)[:, None] - u
     no_probe = vary_like(jnp.zeros(count, u.dtype), u)
     changes, bounds = _probes(no_probe)
 
@@ -92,18 +96,18 @@ def _filter(
 
     def step(state: tuple[Array, Array], link: tuple[_Link, Array]) -> tuple[tuple[Array, Array], Array]:
         weights, responses = state
-        probed = functools.partial(_advance, layout, may_have_gaps, *lax.stop_gradient(link))
+        probed = functools.partial(_advance, layout, may_have_missing, *lax.stop_gradient(link))
 
         def respond(response: Array, change: Array) -> tuple[Array, Array]:
             return jax.jvp(probed, (lax.stop_gradient(weights), no_probe), (response, change))[1]
 
         responses, of_term = jax.vmap(respond)(responses, changes)
-        weights, term = _advance(layout, may_have_gaps, *link, weights, no_probe)
+        weights, term = _advance(layout, may_have_missing, *link, weights, no_probe)
         return (weights, responses), jnp.stack([term, lax.stop_gradient(abs(of_term) / bounds).max()])
 
     earlier = u[:-1], jax.tree.map(lambda a: a[1:], placement.for_z), None if len(periods.t) == 1 else periods.t[:-1]
     m = jnp.broadcast_to(periods.m, log_step.shape)[:-1]
-    links = _Link(*earlier, m, *(a[1:] for a in (total, periods.gap, log_step, marginal)))
+    links = _Link(*earlier, m, *(a[1:] for a in (total, periods.missing_variance, log_step, marginal)))
     # The flat prior for the first log price gives every node of the first period the same weight.
     start = jnp.log(placement.for_u.step[0]) + no_probe, changes
     terms, response = (
@@ -115,19 +119,19 @@ def _filter(
 def _nodes_in_u(periods: Periods, placement: Placement, count: int) -> tuple[Array, Array]:
     """So many nodes for each period, and the logarithm of their step."""
     _, for_u, for_z, _ = placement
-    # Without a gap, u is the change less the z before, so one set of nodes serves both.
+    # Without a missing period, u is the change less the z before, so one set of nodes serves both.
     u = where(
-        (periods.gap > 0)[:, None] | ~periods.is_linked[:, None],
+        (periods.missing_variance > 0)[:, None] | ~periods.is_linked[:, None],
         for_u.points(count),
         periods.change[:, None] - for_z.points(count),
     )
-    return u, jnp.log(where(periods.gap > 0, for_u.step, for_z.step))
+    return u, jnp.log(where(periods.missing_variance > 0, for_u.step, for_z.step))
 
 
 class Plan(NamedTuple):
     """What is fixed when a filter is compiled."""
 
-    may_have_gaps: bool  # without them the program is shorter
+    may_have_missing: bool  # without them the program is shorter
     node_counts: tuple[int, ...]  # of the coarse resolution, and perhaps of the fine. Without that its series are NaN.
     batch_size: int = 1  # the number of series that are computed side by side
 
@@ -137,7 +141,7 @@ def _terms(periods: Periods, placement: Placement, plan: Plan, *at_u: Array) -> 
 
     def on_platform(on_cpu: bool) -> Array:
         layout = layout_for(len(periods.change) - 1, plan.batch_size, on_cpu)
-        coarsely, *finely = (functools.partial(_filter, layout, n, plan.may_have_gaps) for n in plan.node_counts)
+        coarsely, *finely = (functools.partial(_filter, layout, n, plan.may_have_missing) for n in plan.node_counts)
         if not finely:
             return nan_unless(~placement.is_fine, coarsely(periods, placement, *at_u))
         return lax.cond(placement.is_fine, finely[0], coarsely, periods, placement, *at_u)

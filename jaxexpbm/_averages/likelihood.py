@@ -30,7 +30,7 @@ def in_use(averages: Any) -> Any:
     return (known > 0) & ((known < known[..., -1:]) | (averages == averages))
 
 
-def may_have_gaps(averages: Any) -> bool:
+def may_have_missing(averages: Any) -> bool:
     """Without missing periods between the published ones, the program is shorter."""
     return not is_readable(averages) or bool((in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
 
@@ -61,7 +61,7 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
 
 
 @with_rank_promotion
-def _of_series(has_gaps: bool, batch_size: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
+def _of_series(has_missing: bool, batch_size: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
     """For one of `batch_size` series. The other arguments are vectors, with an entry for each period or one for all."""
     is_active = in_use(averages)
     if max(mu.size, sigma.size, horizon.size) > 1:
@@ -71,20 +71,20 @@ def _of_series(has_gaps: bool, batch_size: int, averages: Array, mu: Array, sigm
     m = (mu - sigma**2 / 2) * horizon / 2
     is_valid = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
     valid = is_valid.all() & (is_active.sum() > 1)
-    plan = Plan(has_gaps, affordable(node_counts(t)), batch_size)
-    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_gaps), plan)
+    plan = Plan(has_missing, affordable(node_counts(t)), batch_size)
+    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_missing), plan)
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
     has_term = in_calendar_order(jnp.ones_like(terms), averages)
     return nan_unless(valid, in_calendar_order(terms, averages) - has_term * log_averages[1:])
 
 
 @with_rank_promotion
-def _logpdf(has_gaps: bool, *arguments: Any) -> Array:
+def _logpdf(has_missing: bool, *arguments: Any) -> Array:
     arrays = promote(*arguments)
 
     def panel(*arrays: Array) -> Array:
         batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        return jnp.vectorize(functools.partial(_of_series, has_gaps, batch_size), signature="(n),(a),(b),(c)->(k)")(
+        return jnp.vectorize(functools.partial(_of_series, has_missing, batch_size), signature="(n),(a),(b),(c)->(k)")(
             *arrays
         )
 
@@ -129,4 +129,4 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
     advice.on_volatility(arguments, "sigma", is_active)
     horizon = arguments["horizon"]
     advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", is_active=is_active)
-    return _staged_logpdf(may_have_gaps(arguments["averages"]), *arguments.values())
+    return _staged_logpdf(may_have_missing(arguments["averages"]), *arguments.values())

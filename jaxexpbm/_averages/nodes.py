@@ -100,10 +100,10 @@ def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
     """Kalman's filter and smoother: new end points, and the mass of each period's u and of the z before it."""
     model = _Normal.about(b, periods.t, periods.m)
 
-    change = periods.change - periods.gap_mean
+    change = periods.change - periods.missing_mean
 
     def pulls(z: Array, var_z: Array) -> tuple[Array, Array]:
-        precision = where(periods.is_linked, 1 / (var_z + periods.gap + model.var_u), 0)
+        precision = where(periods.is_linked, 1 / (var_z + periods.missing_variance + model.var_u), 0)
         return (change - z - model.u) * precision, precision
 
     def forward(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -120,8 +120,8 @@ def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
     smooth_u = model.u + model.var_u * whole_pull + model.covariance * next_pull
     smooth_z = model.z + model.covariance * whole_pull + model.var_z * next_pull
     # Each variance given the link is written without a difference, which would cancel between unequal periods.
-    left_in_u = where(periods.is_linked, (var_z + periods.gap) * precision, 1)
-    left_in_z = where(periods.is_linked, (model.var_u + periods.gap) * precision, 1)
+    left_in_u = where(periods.is_linked, (var_z + periods.missing_variance) * precision, 1)
+    left_in_z = where(periods.is_linked, (model.var_u + periods.missing_variance) * precision, 1)
     for_u = _Mass.between(model.u + model.var_u * pull, smooth_u, model.var_u * left_in_u)
     for_z = _Mass.between(z + var_z * pull, z + var_z * whole_pull, var_z * left_in_z)
     return (smooth_u + smooth_z) / 2, for_u, for_z

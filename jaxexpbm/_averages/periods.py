@@ -19,12 +19,12 @@ class Periods(NamedTuple):
     t: Array
     m: Array
     change: Array  # the log-ratio of the averages
-    gap_mean: Array
-    gap: Array  # its variance
+    missing_mean: Array  # of the growth over the missing periods in between
+    missing_variance: Array
     is_linked: Array  # False for the first period, and for padding
 
     @classmethod
-    def of(cls, averages: Array, t: Array, m: Array, may_have_gaps: bool) -> "Periods":
+    def of(cls, averages: Array, t: Array, m: Array, may_have_missing: bool) -> "Periods":
         """NaN marks a missing average."""
         n = len(averages)
         is_known = ~jnp.isnan(averages)
@@ -34,8 +34,8 @@ class Periods(NamedTuple):
         order = where(place < count, order, order[0])
         is_linked = (place > 0) & (place < count)
 
-        def over_gaps(values: Array) -> Array:
-            if not may_have_gaps:
+        def over_missing(values: Array) -> Array:
+            if not may_have_missing:
                 return jnp.zeros_like(averages)
             sums = jax.ops.segment_sum(where(is_known, 0, values), jnp.cumsum(is_known), n)
             return where(is_linked, sums, 0)
@@ -43,15 +43,15 @@ class Periods(NamedTuple):
         known = where(is_known, averages, 1)[order]
         own_t, own_m = (a if a.size == 1 else pick(a, order) for a in (t, m))
         change = where(is_linked, log_ratio(known, jnp.roll(known, 1)), 0)
-        return cls(own_t, own_m, change, over_gaps(2 * m), over_gaps(4 * t), is_linked)
+        return cls(own_t, own_m, change, over_missing(2 * m), over_missing(4 * t), is_linked)
 
     def scaled(self, variance_rate: Array, growth_rate: Array) -> "Periods":
         """From those of a price whose logarithm has both rates 1."""
         return self._replace(
             t=variance_rate * self.t,
             m=growth_rate * self.m,
-            gap_mean=growth_rate * self.gap_mean,
-            gap=variance_rate * self.gap,
+            missing_mean=growth_rate * self.missing_mean,
+            missing_variance=variance_rate * self.missing_variance,
         )
 
 

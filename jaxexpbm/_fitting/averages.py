@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._averages import dates
 from jaxexpbm._averages.filter import Plan, parts_of_total
-from jaxexpbm._averages.likelihood import check_series, in_use, may_have_gaps
+from jaxexpbm._averages.likelihood import check_series, in_use, may_have_missing
 from jaxexpbm._averages.nodes import node_counts
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._calls import checks
@@ -35,29 +35,29 @@ def _start(periods: Periods) -> tuple[Array, Array, Array]:
     """The growth rate of log S, the variance rate and the typical period, from the moments of the changes."""
     lengths = 4 * (periods.t + jnp.roll(periods.t, 1))
     links = Sample(periods.is_linked.astype(periods.t.dtype))
-    elapsed = periods.gap + lengths / 2
+    elapsed = periods.missing_variance + lengths / 2
     growth = links.total(periods.change) / links.total(elapsed)
     # Averaging leaves a third of each period's variance.
-    variance = links.mean((periods.change - growth * elapsed) ** 2 / (periods.gap + lengths / 3))
+    variance = links.mean((periods.change - growth * elapsed) ** 2 / (periods.missing_variance + lengths / 3))
     return growth, variance, links.mean(elapsed)
 
 
 @with_rank_promotion
-def _fit(has_gaps: bool, averages: Any, horizon: Any) -> FitResult:
+def _fit(has_missing: bool, averages: Any, horizon: Any) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
     # The filter needs a period of padding at the end.
     averages = jnp.pad(averages, (0, 1), constant_values=jnp.nan)
     is_active = in_use(averages)
     horizon = horizon if horizon.size == 1 else where(is_active, jnp.pad(horizon, (0, 1)), 1)
     is_valid = ((positive(averages) | jnp.isnan(averages)) & positive(horizon)).all()
-    unit = Periods.of(averages, horizon / 4, horizon / 2, has_gaps)
+    unit = Periods.of(averages, horizon / 4, horizon / 2, has_missing)
     count = unit.is_linked.sum().astype(averages.dtype)
 
     def log_density(mu: Array, sigma: Array) -> Array:
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
         periods = unit.scaled(sigma**2, mu - sigma**2 / 2)
         periods = periods._replace(t=nan_unless(supported(periods.t, periods.m).all(), periods.t))
-        return parts_of_total(periods, Plan(has_gaps, affordable(node_counts(mu)))).sum(keepdims=True) / count
+        return parts_of_total(periods, Plan(has_missing, affordable(node_counts(mu)))).sum(keepdims=True) / count
 
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
     result = maximise(log_density, decode, 2, Sample(count[None]), is_valid & (count >= _LEAST - 1))
@@ -104,4 +104,4 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitRe
             name: np.pad(np.asarray(c) * 1.0, more, constant_values=np.nan) if np.ndim(c) else c
             for name, c in columns.items()
         }
-    return _staged_fit(may_have_gaps(columns["averages"]), *columns.values())
+    return _staged_fit(may_have_missing(columns["averages"]), *columns.values())
