@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._averages import missing, nodes
-from jaxexpbm._averages.nodes import Nodes, Placement
+from jaxexpbm._averages.nodes import EvenNodes, Placement
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import by_platform
@@ -44,7 +44,7 @@ class _Link(NamedTuple):
     """What the filter needs to go from one period's nodes in u to those of the next."""
 
     u: Array  # of the earlier period
-    for_z: Nodes
+    for_z: EvenNodes
     t: Array | None  # of that period; None if all periods share it
     m: Array
     total: Array  # z plus the centred growth over missing periods, at each of the later period's nodes

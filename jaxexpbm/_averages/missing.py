@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import hermite_e, polynomial
 
-from jaxexpbm._averages.nodes import Nodes
+from jaxexpbm._averages.nodes import EvenNodes
 from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.polynomials import gathered_horner
@@ -27,7 +27,7 @@ def _stencil(n: int) -> np.ndarray:
     return np.array([basis / polynomial.polyval(p, basis) for basis, p in zip(bases, points, strict=True)], float).T
 
 
-def _interpolate(values: Array, nodes: Nodes, z: Array) -> Array:
+def _interpolate(values: Array, nodes: EvenNodes, z: Array) -> Array:
     """By the polynomial through the nearest nodes. A log-density is close to a parabola, so that is accurate."""
     n = by_type(values, float64=16, float32=8)
     last = len(values) - 1
@@ -40,18 +40,18 @@ def _interpolate(values: Array, nodes: Nodes, z: Array) -> Array:
     return where(is_inside, value, _NOTHING)
 
 
-def _over_z(density: Array, nodes: Nodes, total: Array, deviation: Array) -> Array:
+def _over_z(density: Array, nodes: EvenNodes, total: Array, deviation: Array) -> Array:
     score = (total[:, None] - nodes.points(len(density))) / deviation
     return log_sum_exp(density - score**2 / 2, axis=1) + jnp.log(nodes.step / deviation) - LOG_SQRT_2PI
 
 
-def _over_growth(density: Array, nodes: Nodes, total: Array, deviation: Array) -> Array:
+def _over_growth(density: Array, nodes: EvenNodes, total: Array, deviation: Array) -> Array:
     scores, weights = (a.astype(total.dtype) for a in hermite_e.hermegauss(_HERMITE_NODES))
     values = _interpolate(density, nodes, total[:, None] - deviation * scores)
     return log_sum_exp(values + np.log(weights), axis=1) - LOG_SQRT_2PI
 
 
-def add_growth(density: Array, nodes: Nodes, total: Array, variance: Array) -> Array:
+def add_growth(density: Array, nodes: EvenNodes, total: Array, variance: Array) -> Array:
     """The density at `total` of z plus a centred normal variable, by a rule in whichever of the two is narrower."""
     deviation = jnp.sqrt(variance)
     is_wide = deviation >= _RESOLVED_FROM * nodes.step

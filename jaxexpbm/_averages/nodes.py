@@ -45,7 +45,7 @@ def node_counts(like: Array) -> list[int]:
     return [resolution.nodes for resolution in resolutions(like)]
 
 
-class Nodes(NamedTuple):
+class EvenNodes(NamedTuple):
     """Equally spaced, for each period."""
 
     middle: Array
@@ -70,12 +70,12 @@ class _Mass(NamedTuple):
     def as_wide_as(self, other: "_Mass") -> "_Mass":
         return self._replace(deviation=jnp.maximum(self.deviation, other.deviation))
 
-    def nodes(self, is_fine: Array) -> Nodes:
+    def nodes(self, is_fine: Array) -> EvenNodes:
         coarse, fine = (
             jnp.minimum((2 * r.reach * self.deviation + self.shift) / (r.nodes - 1), r.longest_step)
             for r in resolutions(self.middle)
         )
-        return Nodes(self.middle, where(is_fine, fine, coarse))
+        return EvenNodes(self.middle, where(is_fine, fine, coarse))
 
 
 class _Normal(NamedTuple):
@@ -129,8 +129,8 @@ def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
 
 class Placement(NamedTuple):
     is_fine: Array  # whether the fine resolution is needed
-    for_u: Nodes
-    for_z: Nodes  # of the period before
+    for_u: EvenNodes
+    for_z: EvenNodes  # of the period before
     model: _Normal
 
     def log_normal(self, u: Array) -> Array:

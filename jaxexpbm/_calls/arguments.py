@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._engine.sharding import laid_out_alike
 
-Labels = Sequence[tuple[str, Any]]  # an argument's name, and one axis of its pandas labels
+NamedAxes = Sequence[tuple[str, Any]]  # an argument's name, and one axis of its pandas labels
 
 
 def read(**given: Any) -> dict[str, Any]:
@@ -21,11 +21,11 @@ def read(**given: Any) -> dict[str, Any]:
     return {name: as_array(name, value) for name, value in given.items()}
 
 
-def labels_of(given: Mapping[str, Any]) -> Labels:
+def labels_of(given: Mapping[str, Any]) -> NamedAxes:
     return [(name, axis) for name, value in given.items() if hasattr(value, "iloc") for axis in value.axes]
 
 
-def check_order(labels: Labels) -> None:
+def check_order(labels: NamedAxes) -> None:
     """Entries are paired by position, which cannot be meant where the same labels come in two orders."""
     for (first, a), (second, b) in itertools.combinations(labels, 2):
         comparable = first != second and len(a) == len(b) and a.nlevels == b.nlevels

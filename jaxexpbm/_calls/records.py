@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxexpbm._calls.arguments import Labels, check_order, labels_of
+from jaxexpbm._calls.arguments import NamedAxes, check_order, labels_of
 from jaxexpbm._engine.programs import is_traced
 
 
-class Law:
+class Distribution:
     """A frozen dataclass whose fields are the leaves of a pytree, and the parameters of its methods."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
-    _labels: Labels = ()  # of parameters that came from pandas, to hold against those of a method's argument
+    _labels: NamedAxes = ()  # of parameters that came from pandas, to hold against those of a method's argument
 
     @property
     def _parameters(self) -> dict[str, Any]:

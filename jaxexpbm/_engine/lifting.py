@@ -20,7 +20,7 @@ _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 @dataclass(frozen=True)
-class Formula:
+class Lifted:
     """A function of (numbers, x) to a list of arrays. Two are equal if their keys are."""
 
     key: Hashable
@@ -29,7 +29,7 @@ class Formula:
     def __call__(self, numbers: Sequence[Any], x: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, numbers, x)
 
-    def keyed(self, numbers: Sequence[Any], x: Array, *, order: int, reverse: bool) -> "Formula":
+    def keyed(self, numbers: Sequence[Any], x: Array, *, order: int, reverse: bool) -> "Lifted":
         """The formula, equal to any other with the same operations and the same derivatives up to this order.
 
         A custom rule or a `stop_gradient` shows only when the derivative is traced.
@@ -58,17 +58,17 @@ def _trace(function: Callable[..., Any], *args: Any) -> Any:
     return jax.make_jaxpr(lambda *args: function(*args))(*args)
 
 
-def _formula(program: Any, constants: Sequence[Any], outputs: Sequence[Any], equations: Sequence[Any]) -> Formula:
-    return Formula(object(), core.Jaxpr(constants, program.invars, outputs, equations, debug_info=program.debug_info))
+def _formula(program: Any, constants: Sequence[Any], outputs: Sequence[Any], equations: Sequence[Any]) -> Lifted:
+    return Lifted(object(), core.Jaxpr(constants, program.invars, outputs, equations, debug_info=program.debug_info))
 
 
-def hoist(function: Callable[[Array], Any], example: Array) -> tuple[Formula, list[Array]]:
+def hoist(function: Callable[[Array], Any], example: Array) -> tuple[Lifted, list[Array]]:
     """The formula, and the arrays that the function closes over. `jax.closure_convert` would miss booleans."""
     program = _trace(function, example)
     return _formula(program, program.constvars, program.outvars, program.eqns), list(program.consts)
 
 
-def lift(function: Callable[[Array], Any], example: Array) -> tuple[Formula, list[Any]]:
+def lift(function: Callable[[Array], Any], example: Array) -> tuple[Lifted, list[Any]]:
     """`hoist` for a user's function. It also finds Python numbers, and what the user's own `jit` closes over."""
     numbers: dict[Any, Any] = {}
     equations = []

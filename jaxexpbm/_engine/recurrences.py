@@ -49,7 +49,7 @@ class Layout(NamedTuple):
         last = jax.tree.map(lambda end: end[-1], ends)
         return last, jax.tree.map(lambda y: y[-1].swapaxes(0, 1).reshape(-1, *y.shape[3:]), ys)
 
-    def for_work(self, work: int) -> "Form":
+    def for_work(self, work: int) -> "Layout":
         """For steps whose inputs hold so many numbers."""
         return self if self.blocks > 1 else self._replace(steps=max(1, min(self.steps, _CPU_WORK // work)))
 

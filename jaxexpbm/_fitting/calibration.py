@@ -20,7 +20,7 @@ from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting import models
 from jaxexpbm._fitting.false_minima import is_on_plateau, is_saddle
 from jaxexpbm._fitting.least_squares import RULES, Calibration, sum_of_squares, valid_quotes
-from jaxexpbm._fitting.models import Method, Setup, Start
+from jaxexpbm._fitting.models import Recipe, Setup, Start
 from jaxexpbm._fitting.objectives import is_large
 from jaxexpbm._options.pricing import price
 from jaxexpbm._options.terms import OWN_PRICERS, PER_FIXING
@@ -29,14 +29,14 @@ Model = Callable[[Any], Mapping[str, Any]]
 Pricer = Callable[..., Array]
 
 
-def _fit(method: Method, numbers: list, start: Start, weights: Array, priced: Array, quotes: Array) -> Calibration:
+def _fit(recipe: Recipe, numbers: list, start: Start, weights: Array, priced: Array, quotes: Array) -> Calibration:
     """The parameters are a vector here."""
     valid, all_valid = valid_quotes(quotes, weights, priced)
     targets = where(valid, quotes, 0)
     all_valid &= start.is_valid
     weights = where(valid, weights, 0)
-    objective = sum_of_squares(method.formula, numbers, targets, weights, all_valid, start.unit, method.reverse)
-    found = start.minimise(objective, method.optimizer)
+    objective = sum_of_squares(recipe.formula, numbers, targets, weights, all_valid, start.unit, recipe.reverse)
+    found = start.minimise(objective, recipe.optimizer)
     outcome = lax.stop_gradient((objective, found, start.scaled_box))
     converged = found.converged & ~is_on_plateau(*outcome) & ~is_saddle(*outcome)
     residuals = where(priced, found.rows * objective.quote_unit + (targets - quotes), jnp.nan)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxexpbm._calls import checks, records
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.lifting import Formula
+from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._fitting.objectives import Squares
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import nan_unless, power_of_two
@@ -50,7 +50,7 @@ def valid_quotes(quotes: Array, weights: Array, priced: Array) -> tuple[Array, A
 
 
 def sum_of_squares(
-    formula: Formula, numbers: list, quotes: Array, weights: Array, valid: Array, unit: Array, reverse: bool = False
+    formula: Lifted, numbers: list, quotes: Array, weights: Array, valid: Array, unit: Array, reverse: bool = False
 ) -> Squares:
     """The objective for finite quotes, scaled to a size of 1. It is NaN unless the data are `valid`."""
     quote_unit = power_of_two(where(weights > 0, abs(quotes), 0).max())

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxexpbm._calls import records
 from jaxexpbm._engine.forms import matmul, where
-from jaxexpbm._engine.lifting import Formula, hoist
+from jaxexpbm._engine.lifting import Lifted, hoist
 from jaxexpbm._fitting.curvature import Curvature, Jacobian, inverse_root, restricted, with_jacobian
 from jaxexpbm._fitting.objectives import Likelihood
 from jaxexpbm._fitting.optimise import Minimum, minimise
@@ -47,7 +47,7 @@ class FitResult(NamedTuple):
 
 
 def mean_likelihood(
-    formula: Formula, numbers: list, sample: Sample, valid: Array, unit: Array, reverse: bool = False
+    formula: Lifted, numbers: list, sample: Sample, valid: Array, unit: Array, reverse: bool = False
 ) -> Likelihood:
     """The objective for weights that are counts. It is NaN unless the data are `valid`."""
     count = sample.over_shards(nan_unless(valid, sample.weights.sum()))

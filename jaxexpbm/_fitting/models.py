@@ -14,7 +14,7 @@ from jaxexpbm._calls.arguments import common_dtype
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.lifting import Formula, lift
+from jaxexpbm._engine.lifting import Lifted, lift
 from jaxexpbm._engine.programs import fast_path_only, is_eager, is_readable, is_traced
 from jaxexpbm._engine.sharding import replicated, varies_like, vary_like
 from jaxexpbm._fitting import bounds
@@ -84,21 +84,21 @@ class Setup(NamedTuple):
         return self.unravel(self.start.x)
 
 
-class Method(NamedTuple):
+class Recipe(NamedTuple):
     """What a compiled search depends on, besides shapes."""
 
-    formula: Formula
+    formula: Lifted
     optimizer: Optimizer | None
     reverse: bool
 
 
-# From a method, the numbers of its formula, the start and the data, to the result.
+# From a recipe, the numbers of its formula, the start and the data, to the result.
 Fit = Callable[..., Any]
 
 
 @functools.lru_cache(_KEPT_SEARCHES)
-def _compiled(fit: Fit, method: Method) -> Staged:
-    return Staged(functools.partial(fit, method))
+def _compiled(fit: Fit, recipe: Recipe) -> Staged:
+    return Staged(functools.partial(fit, recipe))
 
 
 def _finite(column: Array) -> Array:
@@ -107,7 +107,7 @@ def _finite(column: Array) -> Array:
     return where(jnp.isnan(column), Sample(is_finite.astype(column.dtype)).repaired(column, is_finite), column)
 
 
-def _repaired(formula: Formula, numbers: list, x: Array, sample: Sample, valid: Array) -> list:
+def _repaired(formula: Lifted, numbers: list, x: Array, sample: Sample, valid: Array) -> list:
     """The numbers, with a valid row in the place of each other one. In reverse mode a NaN would spoil all rows.
 
     An array as long as the rows is taken to run over them. If that changes a valid row, the guess was wrong, and only
@@ -136,7 +136,7 @@ def run(
     order: int,
     reverse: bool,
 ) -> Any:
-    """`fit(method, numbers, start, weights, defined, *data)`. Outside `jit`, one formula is compiled once.
+    """`fit(recipe, numbers, start, weights, defined, *data)`. Outside `jit`, one formula is compiled once.
 
     Args:
         fit: Builds the objective and minimises it.
@@ -156,18 +156,18 @@ def run(
     defined = replicated(jnp.broadcast_to(defined, weights.shape))
     weights, *others = map(replicated, (weights, *data))
 
-    def arguments(formula: Formula, numbers: list, is_reversed: bool) -> tuple:
+    def arguments(formula: Lifted, numbers: list, is_reversed: bool) -> tuple:
         if is_reversed and may_have_undefined:
             numbers = _repaired(formula, numbers, start.x, Sample(where(defined, weights, 0)), defined)
         return numbers, start, weights, defined, *others
 
     formula, numbers = (fast_path_only(lift) if is_eager() else lift)(model, start.x)
     if not is_eager() or is_traced((numbers, start, weights, others)):
-        return fit(Method(formula, optimizer, reverse), *arguments(formula, numbers, True))
+        return fit(Recipe(formula, optimizer, reverse), *arguments(formula, numbers, True))
 
-    def compiled(formula: Formula, numbers: list) -> Staged:
+    def compiled(formula: Lifted, numbers: list) -> Staged:
         keyed = formula.keyed(numbers, start.x, order=order, reverse=reverse)
-        return _compiled(fit, Method(keyed, optimizer and optimizer.keyed(start.x), reverse))
+        return _compiled(fit, Recipe(keyed, optimizer and optimizer.keyed(start.x), reverse))
 
     result = compiled(formula, numbers).attempt(*arguments(formula, numbers, reverse))
     if result is not None:

@@ -66,7 +66,7 @@ class Iterate(NamedTuple):
     response: Array | None
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     best: Iterate
     trial: Array  # the next x to try
     steps: Array
@@ -153,14 +153,14 @@ def search(
     """
     visit = jax.jit(lambda x: _visit(objective, box, x))
 
-    def is_settled(state: _Search, new: Iterate) -> Array:
+    def is_settled(state: _NewtonState, new: Iterate) -> Array:
         """A likelihood that only flattens out, with no maximum, loses much of its curvature at each full step."""
         if not isinstance(objective, Likelihood):
             return jnp.ones_like(state.stop)
         change = abs(new.log_determinant - state.best.log_determinant)
         return (state.steps >= 0) & (state.backtracks == 0) & (change < by_type(start, float64=0.01, float32=0.1))
 
-    def accept(state: _Search, new: Iterate) -> _Search:
+    def accept(state: _NewtonState, new: Iterate) -> _NewtonState:
         steps = state.steps + 1
         is_last = steps >= max_steps
         has_stalled = state.best.is_near & ~(new.excess < state.best.excess / 2)
@@ -172,14 +172,14 @@ def search(
         step = new.target - new.point.x
         length = abs(step).max()
         trial = where(length > longest_step, new.point.x + step * (longest_step / length), new.target)
-        return _Search(new, trial, steps, 0 * steps, flat_steps, converged, converged | is_last | is_lost)
+        return _NewtonState(new, trial, steps, 0 * steps, flat_steps, converged, converged | is_last | is_lost)
 
-    def shorten(state: _Search) -> _Search:
+    def shorten(state: _NewtonState) -> _NewtonState:
         x = state.best.point.x
         gives_up = state.backtracks >= MAX_BACKTRACKS
         return state._replace(trial=x + SHORTER * (state.trial - x), backtracks=state.backtracks + 1, stop=gives_up)
 
-    def try_step(state: _Search) -> _Search:
+    def try_step(state: _NewtonState) -> _NewtonState:
         old = state.best
         new = visit(bounds.clip(box, state.trial))
         is_tie = new.is_level & (old.is_level | new.point.is_no_worse_than(old.point, objective))
@@ -190,6 +190,6 @@ def search(
 
     no, zero = vary_like((jnp.asarray(False), jnp.int32(0)), start)
     nowhere = jax.tree.map(lambda a: vary_like(jnp.zeros_like(a), a), jax.eval_shape(visit, start))
-    first = _Search(nowhere, start, zero - 1, zero, zero, no, no)
+    first = _NewtonState(nowhere, start, zero - 1, zero, zero, no, no)
     last = lax.while_loop(lambda state: in_any_member(~state.stop), try_step, first)
     return last.best, last.converged, last.steps

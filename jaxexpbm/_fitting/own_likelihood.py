@@ -19,7 +19,7 @@ from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting import bounds as boxes
 from jaxexpbm._fitting import models
 from jaxexpbm._fitting.likelihood import FitResult, covariance_at, mean_likelihood, summarise
-from jaxexpbm._fitting.models import Method, Setup, Start
+from jaxexpbm._fitting.models import Recipe, Setup, Start
 from jaxexpbm._fitting.objectives import FEW_PARAMETERS, is_large
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import nan_unless
@@ -27,13 +27,13 @@ from jaxexpbm._numerics.special import nan_unless
 _RULES = {"weights": checks.NON_NEGATIVE}
 
 
-def _fit(robust: bool, method: Method, numbers: list, start: Start, weights: Array, defined: Array) -> FitResult:
+def _fit(robust: bool, recipe: Recipe, numbers: list, start: Start, weights: Array, defined: Array) -> FitResult:
     """The parameters and their standard errors are vectors here."""
     is_valid = checks.valid_rows({"weights": weights}, _RULES) & defined
     all_valid = (is_valid | (weights == 0)).all() & start.is_valid
     sample = Sample(where(is_valid, weights, 0))
-    objective = mean_likelihood(method.formula, numbers, sample, all_valid, start.unit, method.reverse)
-    found = start.minimise(objective, method.optimizer)
+    objective = mean_likelihood(recipe.formula, numbers, sample, all_valid, start.unit, recipe.reverse)
+    found = start.minimise(objective, recipe.optimizer)
     covariance, is_strict = covariance_at(found, objective, boxes.is_inside(start.scaled_box, found.x), robust)
     estimates = nan_unless(jnp.isfinite(found.value), found.x * start.unit)
     return summarise(found, objective, estimates, covariance, start.unit, is_strict)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read
-from jaxexpbm._calls.records import Law
+from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._law import density, moments, quantiles
 from jaxexpbm._numerics.special import nan_unless
@@ -24,7 +24,7 @@ def _from_gbm(spot: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLi
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False)
-class ExpFunctional(Law):
+class ExpFunctional(Distribution):
     """The law of `scale * A`, where A is the integral of `exp(2 (B_s + nu s))` over [0, t].
 
     It is a pytree with the leaves `t`, `nu` and `scale`, so it passes through `jit`, `vmap` and `grad`.

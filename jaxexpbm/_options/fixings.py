@@ -19,7 +19,7 @@ from jaxexpbm._sums import functions
 from jaxexpbm._sums.schedule import Schedule
 
 
-class Calendar(NamedTuple):
+class Fixings(NamedTuple):
     """The fixings, split into the past and the rest."""
 
     valid: Array
@@ -31,7 +31,7 @@ class Calendar(NamedTuple):
     end: Array  # of the contract
 
     @classmethod
-    def of(cls, fixings: Array, weights: Array | None, observed: Array | None, end: Array | None) -> "Calendar":
+    def of(cls, fixings: Array, weights: Array | None, observed: Array | None, end: Array | None) -> "Fixings":
         """A fixing of weight 0 may hold anything. Where it is valid, the slope in that weight is still right."""
         weights = jnp.full_like(fixings, 1 / fixings.shape[-1]) if weights is None else weights
         observed = jnp.full_like(fixings, jnp.nan) if observed is None else observed
@@ -55,7 +55,7 @@ class Calendar(NamedTuple):
             end=end,
         )
 
-    def advanced(self, time: Array) -> "Calendar":
+    def advanced(self, time: Array) -> "Fixings":
         """For the derivative as time passes, at `time` = 0."""
         return self._replace(times=where(self.times > 0, self.times - time[..., None], 0), end=self.end - time)
 
@@ -67,7 +67,7 @@ def last_of(fixings: Array) -> Array:
     return where(np.arange(dates.shape[-1], dtype=np.int32)[::-1] == from_end, dates, 0).sum(-1)
 
 
-class Option(NamedTuple):
+class DiscreteOption(NamedTuple):
     """A payoff on a sum whose terms have means in proportion to `shares`, and variances `vols^2 times`."""
 
     payoff: Payoff
@@ -77,54 +77,54 @@ class Option(NamedTuple):
 
     @classmethod
     def on_average(
-        cls, spot: Array, strike: Array, rate: Array, dividend: Array, is_call: Array, calendar: Calendar
-    ) -> "Option":
+        cls, spot: Array, strike: Array, rate: Array, dividend: Array, is_call: Array, dates: Fixings
+    ) -> "DiscreteOption":
         # The spot is kept out of the shares, so that all spots and strikes on one calendar share their law.
-        shares = calendar.weights * jnp.exp((rate - dividend)[..., None] * calendar.times)
+        shares = dates.weights * jnp.exp((rate - dividend)[..., None] * dates.times)
         forward = spot * shares.sum(-1)
-        known = calendar.past + calendar.today * spot
-        size = (forward + abs(strike) + calendar.past_size + calendar.today * spot) * (
-            2 + (abs(rate) + abs(dividend)) * calendar.end
+        known = dates.past + dates.today * spot
+        size = (forward + abs(strike) + dates.past_size + dates.today * spot) * (
+            2 + (abs(rate) + abs(dividend)) * dates.end
         )
-        valid = calendar.valid & (spot >= 0) & is_flag(is_call) & jnp.isfinite(size)
-        payoff = Payoff(nan_unless(valid, -rate * calendar.end), forward, strike - known, sign_of(is_call), size)
-        return cls(payoff, shares, calendar.times)
+        valid = dates.valid & (spot >= 0) & is_flag(is_call) & jnp.isfinite(size)
+        payoff = Payoff(nan_unless(valid, -rate * dates.end), forward, strike - known, sign_of(is_call), size)
+        return cls(payoff, shares, dates.times)
 
     @classmethod
     def on_forwards(
         cls, forwards: Array, strike: Array, fixings: Array, discount: Array, is_call: Array, weights: Array | None
-    ) -> "Option":
+    ) -> "DiscreteOption":
         """Undiscounted; the discount is only checked. A fixing that is past or now has its value in `forwards`."""
         never = jnp.full_like(strike, jnp.finfo(strike.dtype).max / 2, shape=(1,) * strike.ndim)
-        calendar = Calendar.of(fixings, weights, forwards, never)
-        is_valid = jnp.isfinite(forwards) & (calendar.times > 0)
-        shares = calendar.weights * where(is_valid, forwards, 0)
-        valid = calendar.valid & (calendar.today == 0) & (is_valid | (calendar.weights == 0)).all(-1)
+        dates = Fixings.of(fixings, weights, forwards, never)
+        is_valid = jnp.isfinite(forwards) & (dates.times > 0)
+        shares = dates.weights * where(is_valid, forwards, 0)
+        valid = dates.valid & (dates.today == 0) & (is_valid | (dates.weights == 0)).all(-1)
         valid &= is_flag(is_call) & jnp.isfinite(strike + discount) & (discount >= 0)
         forward = shares.sum(-1)
         log_discount = nan_unless(valid, jnp.zeros_like(forward))
-        return cls(
-            Payoff(log_discount, forward, strike - calendar.past, sign_of(is_call), forward), shares, calendar.times
-        )
+        return cls(Payoff(log_discount, forward, strike - dates.past, sign_of(is_call), forward), shares, dates.times)
 
     @classmethod
-    def against_average(cls, spot: Array, rate: Array, dividend: Array, is_call: Array, calendar: Calendar) -> "Option":
+    def against_average(
+        cls, spot: Array, rate: Array, dividend: Array, is_call: Array, dates: Fixings
+    ) -> "DiscreteOption":
         """With the final price as the unit, the average is a sum read backwards from the end, and the strike is 1.
 
         The past is then one more term, at time 0. A call on the final price is a put on that sum.
         """
-        start = (calendar.today + calendar.past / spot)[..., None]
-        start = start + jnp.zeros_like(calendar.weights[..., :1])
-        weights = jnp.broadcast_to(calendar.weights, (*start.shape[:-1], calendar.weights.shape[-1]))
+        start = (dates.today + dates.past / spot)[..., None]
+        start = start + jnp.zeros_like(dates.weights[..., :1])
+        weights = jnp.broadcast_to(dates.weights, (*start.shape[:-1], dates.weights.shape[-1]))
         weights = jnp.concatenate([start, weights], axis=-1)[..., ::-1]
-        dates = jnp.concatenate([jnp.zeros_like(calendar.times[..., :1]), calendar.times], axis=-1)[..., ::-1]
-        left = calendar.end[..., None] - dates
+        times = jnp.concatenate([jnp.zeros_like(dates.times[..., :1]), dates.times], axis=-1)[..., ::-1]
+        left = dates.end[..., None] - times
         is_open = left > 0
         means = weights * jnp.exp((dividend - rate)[..., None] * left)
         forward = spot * where(is_open, means, 0).sum(-1)
         strike = spot * (1 - where(is_open, 0, means).sum(-1))
-        valid = calendar.valid & (spot > 0) & is_flag(is_call) & jnp.isfinite(forward + rate + dividend)
-        payoff = Payoff(nan_unless(valid, -dividend * calendar.end), forward, strike, -sign_of(is_call), forward + spot)
+        valid = dates.valid & (spot > 0) & is_flag(is_call) & jnp.isfinite(forward + rate + dividend)
+        payoff = Payoff(nan_unless(valid, -dividend * dates.end), forward, strike, -sign_of(is_call), forward + spot)
         return cls(payoff, means, rules.corrected(~is_open, 0, left), may_have_constants=True)
 
     def _price(self, vols: Array, time_value: Callable[[Array, Array], Array]) -> Array:

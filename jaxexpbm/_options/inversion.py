@@ -11,7 +11,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.black import rough_deviation
 from jaxexpbm._numerics.special import epsilon
-from jaxexpbm._options.fixings import Option
+from jaxexpbm._options.fixings import DiscreteOption
 from jaxexpbm._sums import functions
 from jaxexpbm._sums.schedule import Schedule
 
@@ -47,7 +47,7 @@ def _linearised(log_vol: Array, args: Sequence[Array], tangents: rules.Tangents)
     return where(is_solved, slope, jnp.inf), shift
 
 
-def implied_vol(price: Array, option: Option) -> Array:
+def implied_vol(price: Array, option: DiscreteOption) -> Array:
     value = option.payoff.time_value(price)
     solvable = value > 0
     # The other options are skipped, on arguments whose derivatives spoil nothing.

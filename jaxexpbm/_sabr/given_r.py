@@ -30,7 +30,7 @@ _ARCTAN = [(-1) ** n / (2 * n + 1) for n in range(9)]
 _SINH = [1 / math.factorial(2 * n + 1) for n in range(7)]
 
 
-class Option(NamedTuple):
+class ScaledOption(NamedTuple):
     k: Array
     sigma: Array
     tau: Array
@@ -43,7 +43,7 @@ class Option(NamedTuple):
         return jnp.sqrt((1 - self.rho) * (1 + self.rho))
 
 
-class Saddle(NamedTuple):
+class Crossing(NamedTuple):
     """Where the line of steepest descent crosses the real axis."""
 
     r: Array
@@ -57,7 +57,7 @@ class Saddle(NamedTuple):
     u: Array
 
     @classmethod
-    def of(cls, option: Option, y: Array) -> "Saddle":
+    def of(cls, option: ScaledOption, y: Array) -> "Crossing":
         k, sigma, tau, rho, _ = option
         r = jnp.exp(y)
         b = (rho * r - sigma * tau / 2) / option.across
@@ -70,7 +70,7 @@ class Saddle(NamedTuple):
         u = (sine - slope * tau * exponent) / secant**2
         return cls(r, b, slope, steepness / secant**2, steepness, sine, cosine, exponent, u)
 
-    def log_size(self, option: Option) -> Array:
+    def log_size(self, option: ScaledOption) -> Array:
         """Chernoff's bound on the value, over the smaller of forward and strike."""
         k, sigma, tau, rho, side = option
         call_is_far = (self.u > option.across * sigma) & (self.r > rho * sigma * tau)
@@ -93,7 +93,7 @@ class _Line(NamedTuple):
     cosh_half: Array
 
 
-def _along_line(option: Option, at: Saddle, step: Array) -> Array:
+def _along_line(option: ScaledOption, at: Crossing, step: Array) -> Array:
     """The midpoint rule, over K exp(exponent). Nodes are added until the last is negligible."""
     tau = option.tau
     t = tau * tau
@@ -135,7 +135,7 @@ def _along_line(option: Option, at: Saddle, step: Array) -> Array:
     return where(matters(end), jnp.nan, end.total * c * at.radius * step / math.pi)
 
 
-def _from_poles(option: Option, at: Saddle, step: Array, log_size: Array) -> Array:
+def _from_poles(option: ScaledOption, at: Crossing, step: Array, log_size: Array) -> Array:
     """Over the size of the value."""
     k, sigma, tau, rho, side = option
     shift = rho * sigma * tau
@@ -178,12 +178,12 @@ def _from_poles(option: Option, at: Saddle, step: Array, log_size: Array) -> Arr
     return main + where(is_above, of_first, -of_first) - above + below
 
 
-def value(option: Option, y: Array) -> tuple[Array, Array]:
+def value(option: ScaledOption, y: Array) -> tuple[Array, Array]:
     """The value over the smaller of forward and strike, as the logarithm of its size and a factor."""
     shape = y.shape
     *terms, y = flattened(*option, y)
-    option = Option(*terms)
-    at = Saddle(*map(materialise, Saddle.of(option, y)))
+    option = ScaledOption(*terms)
+    at = Crossing(*map(materialise, Crossing.of(option, y)))
     log_size = lax.stop_gradient(at.log_size(option))
     # One term is the step that suits the exponent's peak, and the other the step that suits the strip |Im s| < pi / 2.
     on_peak, on_strip = by_type(y, float64=(0.74, 0.33), float32=(1.0, 0.55))

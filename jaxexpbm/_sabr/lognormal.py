@@ -19,7 +19,7 @@ from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._numerics.special import by_type, epsilon
 from jaxexpbm._sabr import given_r
-from jaxexpbm._sabr.given_r import Option, Saddle
+from jaxexpbm._sabr.given_r import Crossing, ScaledOption
 
 _PROBES = 24  # of the integrand's size, in each round of the search for its window
 _MOST_ROUNDS = 16
@@ -46,7 +46,7 @@ class _Window(NamedTuple):
     rounds: Array
 
 
-def _window(option: Option, log_mixing: Callable[[Array], Array]) -> _Window:
+def _window(option: ScaledOption, log_mixing: Callable[[Array], Array]) -> _Window:
     """Where the integrand matters. It has no derivative."""
     option = lax.stop_gradient(option)
     tau = option.tau
@@ -55,7 +55,7 @@ def _window(option: Option, log_mixing: Callable[[Array], Array]) -> _Window:
 
     def narrow(window: _Window) -> _Window:
         xi = materialise(window.lo + window.width * place)
-        size = materialise(lax.stop_gradient(log_mixing(xi)) + Saddle.of(option, tau * xi).log_size(option))
+        size = materialise(lax.stop_gradient(log_mixing(xi)) + Crossing.of(option, tau * xi).log_size(option))
         top = size.max(0)
         matters = size >= top - depth - 30 * epsilon(tau) * abs(top)
         cell = window.width / (_PROBES - 1)
@@ -66,14 +66,14 @@ def _window(option: Option, log_mixing: Callable[[Array], Array]) -> _Window:
         return kept._replace(rounds=window.rounds + 1)
 
     # The mixing density alone must make up for the value at xi = 0. F is above y^2 / 2, and above 3 y^2 / 2 for y > 0.
-    room = depth - Saddle.of(option, jnp.zeros_like(tau)).log_size(option)
+    room = depth - Crossing.of(option, jnp.zeros_like(tau)).log_size(option)
     lo = jnp.maximum(-jnp.sqrt(2 * room) - tau, _LOWEST_Y / tau)
     hi = jnp.minimum(jnp.sqrt(room / 1.4), jnp.log(5 + room * tau * tau) / tau)
     start = _Window(lo, hi - lo, room, room > 0, jnp.int32(0))
     return while_loop(lambda window: window.goes_on.any() & (window.rounds < _MOST_ROUNDS), narrow, start)
 
 
-class _Rule(NamedTuple):
+class _Midpoints(NamedTuple):
     blocks: Array
     total: Array
     mean: Array  # when the nodes were last evenly spread
@@ -82,7 +82,7 @@ class _Rule(NamedTuple):
 
 def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Array:
     """Of the option that is out of the money, over the forward. NaN if halving the step does not settle it."""
-    option = Option(*jnp.broadcast_arrays(k, sigma, tau, rho, side))
+    option = ScaledOption(*jnp.broadcast_arrays(k, sigma, tau, rho, side))
     tau = option.tau
     remainder = Remainder.at(tau * tau)
     window = _window(option, lambda xi: _log_mixing(xi, *lax.stop_gradient((tau, remainder))))
@@ -94,7 +94,7 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
     fewest = lax.stop_gradient(jnp.maximum(tau * window.width / (count * longest), 2))
     place = np.arange(count, dtype=k.dtype)[:, None]
 
-    def add_block(state: _Rule) -> _Rule:
+    def add_block(state: _Midpoints) -> _Midpoints:
         blocks, total, mean, done = state
         xi = materialise(window.lo + window.width / count * (place + take(_OFFSETS.astype(k.dtype), blocks)))
         log_size, factor = given_r.value(option, tau * xi)
@@ -103,9 +103,9 @@ def log_value(k: Array, sigma: Array, tau: Array, rho: Array, side: Array) -> Ar
         finer = total / (count * blocks).astype(k.dtype)
         is_even = blocks & (blocks - 1) == 0
         is_settled = ~(abs(finer - mean) > tolerance * finer) & ~(blocks.astype(k.dtype) < fewest)
-        return _Rule(blocks, total, where(is_even & ~done, finer, mean), done | (is_even & is_settled))
+        return _Midpoints(blocks, total, where(is_even & ~done, finer, mean), done | (is_even & is_settled))
 
     zero = jnp.zeros_like(tau)
-    start = _Rule(jnp.int32(0), zero, zero, jnp.isnan(window.width))
+    start = _Midpoints(jnp.int32(0), zero, zero, jnp.isnan(window.width))
     _, _, mean, done = while_loop(lambda state: ~state.done.all() & (state.blocks < len(_OFFSETS)), add_block, start)
     return where(side > 0, 0, k) + window.top + jnp.log(mean * where(done, window.width, jnp.nan))

@@ -57,7 +57,7 @@ class Term(NamedTuple):
         return Term(p, where(p < 0.5, 1 - p, self.q * jnp.exp(u - image)))
 
 
-class Nodes(NamedTuple):
+class Integrand(NamedTuple):
     """Of the integral over U, as [point, piece, node]."""
 
     u: Array
@@ -104,11 +104,11 @@ class Convolution(NamedTuple):
     def is_wide(self) -> Array:
         return jnp.diff(self.cut_images) > 2 * settings(self.cuts).window * self.deviation
 
-    def short_pieces(self, y: Array) -> Nodes:
+    def short_pieces(self, y: Array) -> Integrand:
         weights = where(self.is_wide[:, None], 0, self.weights)
-        return Nodes(self.u, weights, self.log_densities, self.images - y[:, None, None])
+        return Integrand(self.u, weights, self.log_densities, self.images - y[:, None, None])
 
-    def windows(self, y: Array) -> tuple[Nodes, Panel]:
+    def windows(self, y: Array) -> tuple[Integrand, Panel]:
         """In the wide pieces at the two ends of each point's window, and those pieces."""
         chosen = settings(y)
         y = y[:, None]
@@ -127,7 +127,7 @@ class Convolution(NamedTuple):
         offsets, weights = panels.rule(start, end, chosen.gauss)
         u = middle[..., None] + offsets
         distances = Term(g.p[..., None], g.q[..., None])(offsets) - (y - image)[..., None]
-        return Nodes(u, weights, where(is_active, piece(u), -jnp.inf), distances), piece
+        return Integrand(u, weights, where(is_active, piece(u), -jnp.inf), distances), piece
 
     def log_density(self, y: Array) -> Array:
         """At a vector of points. The derivative is in `response.py`."""

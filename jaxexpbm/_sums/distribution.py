@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls import draws
 from jaxexpbm._calls.arguments import broadcast_shape, read
-from jaxexpbm._calls.records import Law
+from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._calls.terms import aligned, count_terms, on_aligned, over_terms
 from jaxexpbm._engine.programs import with_rank_promotion
@@ -42,7 +42,7 @@ def _sample(key: Array, shape: tuple[int, ...], parameters: dict[str, Any]) -> A
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False)
-class LognormalSum(Law):
+class LognormalSum(Distribution):
     """The law of the sum of `means[i] * exp(W(variances[i]) - variances[i] / 2)`, for one Brownian motion W.
 
     It is a pytree with the leaves `means` and `variances`. Their last axis runs over the terms, and their other

@@ -15,7 +15,7 @@ from jaxexpbm._sums import kernels
 from jaxexpbm._sums.schedule import Schedule
 
 
-class _Point(NamedTuple):
+class _Argument(NamedTuple):
     """x, as y = log((x - constant) / random mean)."""
 
     y: Array  # 0 outside the support
@@ -26,7 +26,7 @@ class _Point(NamedTuple):
     one: Array  # 1, or NaN for a bad argument
 
     @classmethod
-    def of(cls, x: Array, schedule: Schedule) -> "_Point":
+    def of(cls, x: Array, schedule: Schedule) -> "_Argument":
         excess = x - schedule.constant
         is_random = schedule.random_mean > 0
         inside = is_random & (excess > 0) & (excess < jnp.inf)
@@ -39,7 +39,7 @@ class _Point(NamedTuple):
 
 def _tail(x: Array, means: Array, variances: Array, *, side: int, log: bool) -> Array:
     schedule = Schedule.of(means, variances)
-    at = _Point.of(x, schedule)
+    at = _Argument.of(x, schedule)
     none, all_mass = np.array((-np.inf, 0) if log else (0, 1), x.dtype)
     value = kernels.tail(schedule, at.y, side, log=log)
     return at.one * where(at.inside, value, where(at.above == (side < 0), all_mass, none))
@@ -51,10 +51,10 @@ logcdf = functools.partial(_tail, side=-1, log=True)
 logsf = functools.partial(_tail, side=1, log=True)
 
 
-def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_Point, Array, Array]:
+def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_Argument, Array, Array]:
     """The density of y, and that of x outside the support: infinite at the one value of a constant sum, else 0."""
     schedule = Schedule.of(means, variances)
-    at = _Point.of(x, schedule)
+    at = _Argument.of(x, schedule)
     outside = where(at.above & (x == schedule.constant), jnp.inf, 0 * at.one)
     return at, kernels.density(schedule, at.y, log=log), lax.stop_gradient(outside)
 
@@ -81,7 +81,7 @@ def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -
 
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
-    at = _Point.of(x, schedule)
+    at = _Argument.of(x, schedule)
     value = where(at.inside, schedule.random_mean * time_value(schedule, at.y, may_have_constants=True)[0], 0)
     in_the_money = where(at.inside, at.y < 0, ~at.above)
     return at.one * (value + where(in_the_money, schedule.constant + schedule.random_mean - x, 0))

@@ -27,7 +27,7 @@ class Paths(NamedTuple):
     is_forked: Array  # whether a second path of that score leads to the right
 
 
-class _Iterate(NamedTuple):
+class _PathState(NamedTuple):
     share: Array  # of the sum that lies in the terms from each on
     tilts: Array  # of the last path
     rest: Array  # the sum of those terms on that path
@@ -48,15 +48,15 @@ def search(steps: Steps, scores: np.ndarray, is_needed: Array | bool = True) -> 
     score = np.r_[scores, right][:, None]
     rates = np.where(score > 0, 1, 2 / (np.arange(_ITERATIONS) + 3)[:, None, None]).astype(d.dtype)
 
-    def improve(count: Array, state: _Iterate) -> _Iterate:
+    def improve(count: Array, state: _PathState) -> _PathState:
         share = state.share
         h = share * (score * lax.rsqrt((d * share**2).sum(-1, keepdims=True)))
         rest = from_here_on(p * jnp.exp(log_shares + running_sum(d * (h - 0.5))))
         share += (rest / rest[..., :1] - share) * take(rates, count)
-        return _Iterate(share, h, rest)
+        return _PathState(share, h, rest)
 
     share = jnp.exp(np.where(np.arange(len(score)) < usual, 1, _FLAT).astype(d.dtype)[:, None] * log_shares)
-    _, h, rest = counted_loop(where(is_needed, 0, _ITERATIONS), _ITERATIONS, improve, _Iterate(share, share, share))
+    _, h, rest = counted_loop(where(is_needed, 0, _ITERATIONS), _ITERATIONS, improve, _PathState(share, share, share))
     is_forked = ~(abs(h[:, usual:, 0] / h[:, usual - len(right) : usual, 0] - 1) < 0.1)
     # Should the search not have settled, convexity still bounds how much farther left a score can lead.
     slope = rest / rest[..., :1]

@@ -126,7 +126,7 @@ def _damped(sums: Array, d: Array, width: Array) -> Array:
 
 
 def add_normal(points: Array, masses: Array, d: Array, lo: Array, width: Array, truncation_error: Array) -> Spectrum:
-    """Masses that sum to 1, plus a centred normal variable of variance d. `truncation_error` is that of the steps so far."""
+    """Masses that sum to 1, plus a centred normal variable of variance d. The error is that of earlier steps."""
     coefficients = _damped(cosines.coefficients(materialise((points - lo) / width), masses), d, width)
     last = abs(lax.stop_gradient(coefficients[:, -_LAST_TERMS:])).max(-1, keepdims=True)
     return Spectrum(coefficients, lo, width, jnp.maximum(truncation_error, last))

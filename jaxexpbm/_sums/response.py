@@ -17,10 +17,10 @@ from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics import panels
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import epsilon, slope_in_q
-from jaxexpbm._sums.convolution import Convolution, Nodes, Term
+from jaxexpbm._sums.convolution import Convolution, Integrand, Term
 
 
-def _on_normal(nodes: Nodes, images: Array, precision: Array) -> tuple[Array, Array]:
+def _on_normal(nodes: Integrand, images: Array, precision: Array) -> tuple[Array, Array]:
     """The change of each term's logarithm, per change of q and of the variance."""
     slope = nodes.distances * precision
     return -slope * slope_in_q(nodes.u, images), (slope**2 - precision) / 2

@@ -18,7 +18,7 @@ from jaxexpbm._calls.terms import over_terms
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import inversion
-from jaxexpbm._options.fixings import Calendar, Option
+from jaxexpbm._options.fixings import DiscreteOption, Fixings
 from jaxexpbm._options.pricing import Greeks
 from jaxexpbm._options.terms import OWN_PRICERS, PER_FIXING, check_discrete, is_running_average
 
@@ -51,7 +51,7 @@ def _public(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def _flat(vol: Array, option: Option) -> Array:
+def _flat(vol: Array, option: DiscreteOption) -> Array:
     """The price at one volatility, which must be valid even where no fixing is left."""
     return nan_unless((vol >= 0) & (vol < jnp.inf), option.price(vol[..., None]))
 
@@ -95,8 +95,8 @@ def price(
         >>> print(f"{price(spot=100.0, strike=100.0, fixings=months, vol=0.17801, rate=0.0367):.5f}")
         4.88196
     """
-    calendar = Calendar.of(fixings, weights, observed, payment)
-    return _flat(vol, Option.on_average(spot, strike, rate, dividend, is_call, calendar))
+    dates = Fixings.of(fixings, weights, observed, payment)
+    return _flat(vol, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates))
 
 
 @_public
@@ -121,10 +121,10 @@ def greeks(
         >>> print(f"{greeks(spot=100.0, strike=100.0, fixings=[0.5, 1.0], vol=0.3, rate=0.05).delta:.4f}")
         0.5998
     """
-    calendar = Calendar.of(fixings, weights, observed, payment)
+    dates = Fixings.of(fixings, weights, observed, payment)
 
     def value(spot: Array, vol: Array, time: Array, rate: Array) -> Array:
-        return _flat(vol, Option.on_average(spot, strike, rate, dividend, is_call, calendar.advanced(time)))
+        return _flat(vol, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates.advanced(time)))
 
     # Each price depends on its own arguments alone, so a step in all of them at once gives every option's slope.
     def delta_at(spot: Array) -> Array:
@@ -163,8 +163,8 @@ def implied_vol(
         >>> print(f"{implied_vol(4.8819616, spot=100.0, strike=100.0, fixings=months, rate=0.0367):.5f}")
         0.17801
     """
-    calendar = Calendar.of(fixings, weights, observed, payment)
-    return inversion.implied_vol(price, Option.on_average(spot, strike, rate, dividend, is_call, calendar))
+    dates = Fixings.of(fixings, weights, observed, payment)
+    return inversion.implied_vol(price, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates))
 
 
 @_public
@@ -189,8 +189,8 @@ def average_strike(
         >>> print(f"{average_strike(spot=100.0, fixings=[0.25, 0.5, 0.75, 1.0], vol=0.3, rate=0.05):.4f}")
         6.4820
     """
-    calendar = Calendar.of(fixings, weights, observed, expiry)
-    return _flat(vol, Option.against_average(spot, rate, dividend, is_call, calendar))
+    dates = Fixings.of(fixings, weights, observed, expiry)
+    return _flat(vol, DiscreteOption.against_average(spot, rate, dividend, is_call, dates))
 
 
 @_public
@@ -224,7 +224,7 @@ def on_curve(
         >>> print(f"{on_curve([78.0, 80.0, 83.0], 80.0, [-0.1, 0.1, 0.3], [0.0, 0.4, 0.35], discount=0.99):.4f}")
         3.2921
     """
-    return discount * Option.on_forwards(forwards, strike, fixings, discount, is_call, weights).price(vols)
+    return discount * DiscreteOption.on_forwards(forwards, strike, fixings, discount, is_call, weights).price(vols)
 
 
 @_public
@@ -263,7 +263,7 @@ def on_futures(
         >>> print(f"{on_futures(55.0, 55.0, [0.75, 0.75 + 1 / 365], [0.255, 0.25]):.5f}")
         4.79064
     """
-    option = Option.on_forwards(forwards, strike, fixings, discount, is_call, weights)
+    option = DiscreteOption.on_forwards(forwards, strike, fixings, discount, is_call, weights)
     if expiries is None:
         expiries = jnp.zeros_like(fixings)
         decay = nan_unless(decay == 0, decay)
