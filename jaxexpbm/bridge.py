@@ -13,8 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote, read
-from jaxexpbm._calls.dispatch import of_law
-from jaxexpbm._calls.draws import uniform_log_odds
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks.advice import on_law
+from jaxexpbm._checks.draws import uniform_log_odds
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import conditional, origin
 from jaxexpbm._integral.domain import supported
@@ -31,7 +32,7 @@ def _checked(b: Array, t: Array) -> tuple[Array, Array]:
     return nan_unless(abs(b) <= _MAX_B, b), nan_unless(supported(t), t)
 
 
-@of_law
+@public(on_law)
 def logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """The log-density of A at x, given b.
 
@@ -55,7 +56,7 @@ def _probability(x: ArrayLike, b: ArrayLike, t: ArrayLike, sign: int) -> Array:
     return where(outside & ~jnp.isnan(odds), ((x == jnp.inf) == (sign > 0)).astype(x.dtype), sigmoid(sign * odds))
 
 
-@of_law
+@public(on_law)
 def cdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """`P(A <= x | b)`, with relative accuracy in the left tail.
 
@@ -66,7 +67,7 @@ def cdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     return _probability(x, b, t, 1)
 
 
-@of_law
+@public(on_law)
 def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """`P(A > x | b)`, with relative accuracy in the right tail.
 
@@ -77,14 +78,14 @@ def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     return _probability(x, b, t, -1)
 
 
-@of_law
+@public(on_law)
 def _quantile(log_odds: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     log_odds, b, t = promote(log_odds, b, t)
     b, t = _checked(b, t)
     return from_log_odds(log_odds, conditional.quantile(log_odds, b, t), t)
 
 
-@of_law
+@public(on_law)
 def ppf(q: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """The x with `cdf(x, b, t) = q`. 0 gives 0, 1 gives inf, and anything outside gives NaN.
 
@@ -108,7 +109,7 @@ def sample(key: Array, b: ArrayLike, t: ArrayLike, shape: int | Sequence[int] | 
     return _quantile(uniform_log_odds(key, shape, parameters), **parameters)
 
 
-@of_law
+@public(on_law)
 def mean(b: ArrayLike, t: ArrayLike) -> Array:
     """`E(A | b)`, which is t times the integral of `exp(2 b s + 2 t s (1 - s))` over s in [0, 1].
 

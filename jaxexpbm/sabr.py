@@ -16,49 +16,46 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, promote
-from jaxexpbm._calls.dispatch import binder, compiled
-from jaxexpbm._calls.staging import own_transfers
-from jaxexpbm._calls.terms import over_terms
+from jaxexpbm._calls.public import Rewrite, public
+from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._calls.terms import Arguments, on_aligned
+from jaxexpbm._checks import sabr as checks
+from jaxexpbm._checks.options import OWN_PRICERS, is_flag
+from jaxexpbm._checks.sabr import PARAMETERS
 from jaxexpbm._engine.batches import map_searches
 from jaxexpbm._fitting import smiles
 from jaxexpbm._fitting.least_squares import Calibration
 from jaxexpbm._numerics.special import nan_unless
-from jaxexpbm._options import sabr_terms
 from jaxexpbm._options.payoff import sign_of
-from jaxexpbm._options.terms import OWN_PRICERS, is_flag
-from jaxexpbm._sabr.smile import PARAMETERS, Market, Smile
+from jaxexpbm._sabr.smile import Market, Smile
 
 __all__ = ["black_vol", "fit", "normal_vol", "price"]
 
 
-def _public(function: Callable[..., Array]) -> Callable[..., Array]:
-    """A beta that Python can see selects a program with that model alone. It stays an argument, for its shape."""
-    bind = binder(function)
+@functools.cache
+def _with_beta(known: int | None) -> Rewrite:
+    """A beta that Python can see selects a program with that model alone. A NaN among the betas still gives NaN."""
 
-    @functools.cache
-    def program(beta: int | None) -> Callable[..., Array]:
-        @functools.wraps(function)
-        def with_beta(**arguments: Any) -> Array:
-            arrays = dict(zip(arguments, promote(*arguments.values()), strict=True))
-            if beta is None:
-                return function(**arrays)
-            return nan_unless(arrays["beta"] == beta, function(**arrays | {"beta": beta}))
+    def rewrite(arguments: Arguments) -> Arguments:
+        arrays = dict(zip(arguments, promote(*arguments.values()), strict=True))
+        if known is None:
+            return arrays
+        return arrays | {"beta": known, "forward": jnp.where(arrays["beta"] == known, arrays["forward"], jnp.nan)}
 
-        return compiled(with_beta)
-
-    @functools.wraps(function)
-    @own_transfers
-    def call(*args: Any, **kwargs: Any) -> Array:
-        arguments = bind(args, kwargs)
-        beta = sabr_terms.check_model(arguments)
-        if function.__name__ != "price":
-            sabr_terms.check_support(arguments, "strike", is_black=function.__name__ == "black_vol")
-        return program(beta)(**arguments)
-
-    return call
+    return rewrite
 
 
-@_public
+def _check_price(arguments: Arguments) -> Rewrite:
+    return _with_beta(checks.check_model(arguments))
+
+
+def _check_vol(arguments: Arguments, is_black: bool = False) -> Rewrite:
+    rewrite = _check_price(arguments)
+    checks.check_support(arguments, "strike", is_black=is_black)
+    return rewrite
+
+
+@public(_check_price)
 def price(
     forward: Any,
     strike: Any,
@@ -97,7 +94,7 @@ def price(
     return nan_unless(is_flag(is_call) & (discount >= 0) & (discount < jnp.inf), discount * value)
 
 
-@_public
+@public(_check_vol)
 def normal_vol(
     forward: Any, strike: Any, expiry: Any, alpha: Any, beta: Any, rho: Any, volvol: Any, *, shift: Any = 0.0
 ) -> Array:
@@ -110,7 +107,7 @@ def normal_vol(
     return Smile(Market(forward, strike, expiry, beta, shift), alpha, rho, volvol).normal_vol()
 
 
-@_public
+@public(functools.partial(_check_vol, is_black=True))
 def black_vol(
     forward: Any, strike: Any, expiry: Any, alpha: Any, beta: Any, rho: Any, volvol: Any, *, shift: Any = 0.0
 ) -> Array:
@@ -133,7 +130,7 @@ def _fit(known_beta: int | None, is_black: bool, match_atm: bool) -> Callable[[d
         return smiles.fit(smiles.Quotes(market, smile["vols"], smile["weights"], held), is_black, match_atm)
 
     def each(**arguments: Array) -> Calibration:
-        shape = broadcast_shape(arguments, sabr_terms.PER_QUOTE)
+        shape = broadcast_shape(arguments, checks.PER_QUOTE)
         if not shape:
             return one(arguments)
 
@@ -145,7 +142,7 @@ def _fit(known_beta: int | None, is_black: bool, match_atm: bool) -> Callable[[d
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
     # A known beta has one method, so a NaN or a failed fit is final.
-    return over_terms(each, sabr_terms.PER_QUOTE, is_final=known_beta is not None)
+    return Staged(functools.partial(on_aligned, each, checks.PER_QUOTE), is_final=known_beta is not None)
 
 
 @own_transfers
@@ -201,8 +198,8 @@ def fit(
     if match_atm and alpha is not None:
         raise ValueError("match_atm chooses alpha, so alpha cannot be held too.")
     held = {key: value for key, value in zip(PARAMETERS, (alpha, rho, volvol), strict=True) if value is not None}
-    arguments = sabr_terms.read_smiles(name, given | held | {"weights": 1.0 if weights is None else weights}, match_atm)
-    return _fit(sabr_terms.check_model(arguments), black_vols is not None, bool(match_atm))(arguments)
+    arguments = checks.read_smiles(name, given | held | {"weights": 1.0 if weights is None else weights}, match_atm)
+    return _fit(checks.check_model(arguments), black_vols is not None, bool(match_atm))(arguments)
 
 
 OWN_PRICERS.extend([price, normal_vol, black_vol])

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxexpbm._averages.calendars import Calendar, calendar_of, changes_frequency
 from jaxexpbm._averages.labels import read_labels
-from jaxexpbm._calls import advice
+from jaxexpbm._checks import faults
 from jaxexpbm._engine.programs import is_readable
 
 _ALIKE = 1.6  # the ratio up to which two lengths are those of one kind of period, as 1 / 252 and 1 / 365 are
@@ -127,13 +127,13 @@ def timeline(index: Any, is_known: np.ndarray, horizon: Any) -> Timeline | None:
         line = Timeline(orders[0], doubt=None if is_clear else doubt)
     else:
         if orders or labels.may_be_dates:
-            advice.warn(
+            faults.warn(
                 f"The labels of averages, such as {index[0]!r}, may be dates, but cannot be read with certainty. Its "
                 "rows are taken as consecutive periods. Parse them with pd.to_datetime, or pass averages.to_numpy()."
             )
         return None
     if line.doubt:
-        advice.warn(line.doubt)
+        faults.warn(line.doubt)
     return line
 
 

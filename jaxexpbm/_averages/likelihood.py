@@ -13,10 +13,11 @@ from jaxexpbm._averages import dates
 from jaxexpbm._averages.filter import Plan, log_likelihood
 from jaxexpbm._averages.nodes import node_counts
 from jaxexpbm._averages.periods import Periods, in_calendar_order
-from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
-from jaxexpbm._calls.checks import as_column, first_entry
 from jaxexpbm._calls.staging import Staged
+from jaxexpbm._checks import advice
+from jaxexpbm._checks.averages import check_series, in_use
+from jaxexpbm._checks.columns import as_column
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import affordable, is_readable, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
@@ -24,40 +25,9 @@ from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
 
 
-def in_use(averages: Any) -> Any:
-    """The periods from the first published average to the last."""
-    known = (averages == averages).cumsum(-1)
-    return (known > 0) & ((known < known[..., -1:]) | (averages == averages))
-
-
 def may_have_missing(averages: Any) -> bool:
     """Without missing periods between the published ones, the program is shorter."""
     return not is_readable(averages) or bool((in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
-
-
-def check_series(averages: Any, horizon: Any, least: int) -> None:
-    """Raise for too few averages, or for a value that is not positive, where Python can see it."""
-    n = shape_of(averages)[-1] if shape_of(averages) else 1
-    if n < least:
-        raise ValueError(f"averages has too few values: {n}, where at least {least} are needed.")
-    if not is_readable(averages):
-        return
-    averages = np.asarray(averages)
-    is_known = ~np.isnan(averages)
-    faults = {"averages": (averages, is_known, " Mark a missing period with NaN.")}
-    if is_readable(horizon):
-        faults["horizon"] = (np.asarray(horizon), in_use(averages), "")
-    for name, (values, is_active, remedy) in faults.items():
-        values, is_active = np.broadcast_arrays(values, is_active)
-        if (breaks := is_active & ~positive(values)).any():
-            index, spelled = first_entry(breaks)
-            raise ValueError(
-                f"{name} must be positive and finite, but is {values[index]} at index {spelled[1:-1]}.{remedy}"
-            )
-    if (fewest := is_known.sum(-1).min(initial=least)) < least:
-        raise ValueError(
-            f"averages has too few values that are not missing: {fewest}, where at least {least} are needed."
-        )
 
 
 @with_rank_promotion

@@ -5,23 +5,17 @@ import inspect
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._calls import advice
-from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, read, shape_of
-from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed, own_transfers
+from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
+from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed
+from jaxexpbm._calls.terms import Arguments
 from jaxexpbm._engine.programs import eager_jit, fast_path_only, is_eager, is_traced
-
-P = ParamSpec("P")
-R = TypeVar("R")
-Arguments = dict[str, Any]
-
-_NUMBERS = {float, bool}
 
 SMALL = 8192  # the largest call that is padded to a common shape
 _FEW = 1024  # up to here points are taken one by one, so that a few do not pay for a block
@@ -49,7 +43,7 @@ def _pad(columns: Arguments, shape: tuple[int, ...], size: int) -> Arguments:
     return {name: jnp.pad(column, (0, size - column.size), constant_values=jnp.nan) for name, column in flat.items()}
 
 
-class _Dispatcher:
+class Elementwise:
     """The programs of one function, and the choice among them."""
 
     def __init__(self, function: Callable[..., Any], shares: bool) -> None:
@@ -86,6 +80,7 @@ class _Dispatcher:
         self._complete_block = eager_jit(block)
 
     def __call__(self, arguments: Arguments) -> Any:
+        arguments = {name: np.nan if value is None else value for name, value in arguments.items()}
         shape = broadcast_shape(arguments)
         if not is_eager() or is_traced(arguments):
             return self._whole.complete(arguments)
@@ -151,54 +146,3 @@ def _in_blocks(program: Callable[..., Any], table: np.ndarray, size: int, one_la
     scalars = table[1:, 0] if one_law else ()
     padded = np.pad(table[:1] if one_law else table, ((0, 0), (0, -n % size)), constant_values=np.nan)
     return _joined([program(padded[:, start : start + size], scalars) for start in range(0, n, size)], n)
-
-
-def binder(function: Callable[..., Any]) -> Callable[[tuple, Arguments], Arguments]:
-    """From a call to its arguments by name, read. One that may be None, and is, stays None."""
-    signature = inspect.signature(function)
-    defaults = {name: parameter.default for name, parameter in signature.parameters.items()}
-
-    @functools.cache
-    def positional_names(count: int, keywords: tuple[str, ...]) -> list[str]:
-        signature.bind(*range(count), **dict.fromkeys(keywords))  # raises as the function would
-        return list(defaults)[:count]
-
-    def bind(args: tuple, kwargs: Arguments) -> Arguments:
-        values = defaults | dict(zip(positional_names(len(args), tuple(kwargs)), args, strict=True)) | kwargs
-        if _NUMBERS.issuperset(type(v) for name, v in values.items() if v is not defaults[name]):
-            return values
-        return values | read(**{name: v for name, v in values.items() if v is not None or defaults[name] is not None})
-
-    return bind
-
-
-def compiled(
-    function: Callable[P, R], *, shares: bool = False, check: Callable[[Arguments], Arguments] | None = None
-) -> Callable[P, R]:
-    """Make an elementwise function of arrays public.
-
-    Args:
-        function: Its arguments arrive as arrays, with the defaults filled in.
-        shares: Whether it is fastest on a large batch in its first argument, with scalars for the others.
-        check: Raises for arguments that make no sense, and puts an array in the place of each None.
-    """
-    bind = binder(function)
-    dispatch = _Dispatcher(function, shares)
-
-    @functools.wraps(function)
-    @own_transfers
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        arguments = bind(args, kwargs)
-        return dispatch(arguments if check is None else check(arguments))
-
-    return call
-
-
-def interpolated(function: Callable[P, R]) -> Callable[P, R]:
-    """`compiled`, for a function that shares its work among the points of one law."""
-    return compiled(function, shares=True, check=advice.on_law)
-
-
-def of_law(function: Callable[P, R]) -> Callable[P, R]:
-    """`compiled`, for any other function of t."""
-    return compiled(function, check=advice.on_law)

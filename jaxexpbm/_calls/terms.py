@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
-from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 
@@ -51,10 +50,3 @@ def on_aligned(function: Callable[..., Any], per_term: Collection[str], argument
         return function(**arguments | dict(zip(given, parts, strict=True)))
 
     return over_explicit_axes(on_shard, len(broadcast_shape(given, per_term)), *given.values())
-
-
-def over_terms(
-    function: Callable[..., Any], per_term: Collection[str], is_final: bool = False
-) -> Callable[[Arguments], Any]:
-    """Jit a function, for arguments that have been read. It receives them `aligned`."""
-    return Staged(lambda arguments: on_aligned(function, per_term, arguments), is_final=is_final)

@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._averages import dates
 from jaxexpbm._averages.filter import Plan, parts_of_total
-from jaxexpbm._averages.likelihood import check_series, in_use, may_have_missing
+from jaxexpbm._averages.likelihood import may_have_missing
 from jaxexpbm._averages.nodes import node_counts
 from jaxexpbm._averages.periods import Periods
-from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._checks import columns as checks
+from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import affordable, with_rank_promotion
 from jaxexpbm._engine.sharding import replicated

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._calls.records import name_of
+from jaxexpbm._checks import faults
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import is_readable
 
@@ -96,11 +96,11 @@ def _check(name: str, dtype: np.dtype, **given: Any) -> None:
         return
     name = name.replace("{", "{{").replace("}", "}}") + "{entry}"
     lower, upper = seen["lower"], seen["upper"]
-    checks.raise_at(np.isnan(lower) | np.isnan(upper), f"A bound of {name} is NaN. Pass None for no bound.")
-    checks.raise_at(lower > upper, f"The lower bound of {name}, {{lower:g}}, is above the upper, {{upper:g}}.", **seen)
+    faults.raise_at(np.isnan(lower) | np.isnan(upper), f"A bound of {name} is NaN. Pass None for no bound.")
+    faults.raise_at(lower > upper, f"The lower bound of {name}, {{lower:g}}, is above the upper, {{upper:g}}.", **seen)
     if "start" in seen:
         message = f"{name} starts at {{start:g}}, outside its bounds ({{lower:g}}, {{upper:g}})."
-        checks.raise_at((seen["start"] < lower) | (seen["start"] > upper), message, **seen)
+        faults.raise_at((seen["start"] < lower) | (seen["start"] > upper), message, **seen)
 
 
 def read_bounds(bounds: Any, params: Any, dtype: np.dtype) -> Box | None:

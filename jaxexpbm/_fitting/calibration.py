@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
 from jaxexpbm._calls.conversion import mask_of
 from jaxexpbm._calls.staging import nans_allowed, own_transfers
+from jaxexpbm._checks import columns as checks
+from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
@@ -23,7 +24,6 @@ from jaxexpbm._fitting.least_squares import RULES, Calibration, sum_of_squares, 
 from jaxexpbm._fitting.models import Recipe, Setup, Start
 from jaxexpbm._fitting.objectives import is_large
 from jaxexpbm._options.pricing import price
-from jaxexpbm._options.terms import OWN_PRICERS, PER_FIXING
 
 Model = Callable[[Any], Mapping[str, Any]]
 Pricer = Callable[..., Array]

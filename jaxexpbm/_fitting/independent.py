@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import common_dtype, promote
 from jaxexpbm._calls.dispatch import is_plain, on_host
 from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise

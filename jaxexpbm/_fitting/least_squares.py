@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._calls import checks, records
+from jaxexpbm._calls import records
+from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._fitting.objectives import Squares

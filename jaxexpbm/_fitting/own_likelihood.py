@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls import checks
 from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
 from jaxexpbm._calls.conversion import as_array, mask_of
 from jaxexpbm._calls.staging import nans_allowed, own_transfers
+from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated

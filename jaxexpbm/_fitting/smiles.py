@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._checks.sabr import LARGEST_RHO, PARAMETERS, count_strikes, is_at_forward
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, matmul, where
 from jaxexpbm._engine.lifting import hoist
@@ -22,7 +23,7 @@ from jaxexpbm._fitting.optimise import minimise
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.special import epsilon, log_exprel, nan_unless, positive
 from jaxexpbm._sabr.normal import distance_ratio
-from jaxexpbm._sabr.smile import LARGEST_RHO, PARAMETERS, Market, Smile, count_strikes, is_at_forward
+from jaxexpbm._sabr.smile import Market, Smile
 from jaxexpbm._tables.layout import SABR_MAX_T
 
 Parameters = dict[str, Array]

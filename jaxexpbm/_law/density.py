@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls.dispatch import interpolated
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks.advice import on_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._integral import kernels, origin, shape
@@ -47,7 +48,7 @@ def log_density(x: Array, law: Parameters) -> Array:
     return where(at.inside, at.value - at.log_x - at.z, -jnp.inf)
 
 
-@interpolated
+@public(on_law, shares=True)
 def logpdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The log-density of `scale * A`, where A is the integral of `exp(2 (B_s + nu s))` over [0, t].
 
@@ -67,7 +68,7 @@ def logpdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     return log_density(*point_and_law(x, t, nu, scale))
 
 
-@interpolated
+@public(on_law, shares=True)
 def pdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The density of `scale * A`. The arguments are those of `logpdf`.
 
@@ -83,7 +84,7 @@ def _probability(at: _Evaluation, sign: int) -> Array:
     return where(at.inside, sigmoid(sign * at.value), (at.high == (sign > 0)).astype(at.value.dtype))
 
 
-@interpolated
+@public(on_law, shares=True)
 def cdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`P(scale * A <= x)`, with relative accuracy in the left tail. The arguments are those of `logpdf`.
 
@@ -94,7 +95,7 @@ def cdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
     return _probability(_evaluate(kernels.log_odds, *point_and_law(x, t, nu, scale), far=False), 1)
 
 
-@interpolated
+@public(on_law, shares=True)
 def sf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`P(scale * A > x)`, with relative accuracy in the right tail. The arguments are those of `logpdf`.
 
@@ -105,7 +106,7 @@ def sf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) 
     return _probability(_evaluate(kernels.log_odds, *point_and_law(x, t, nu, scale), far=False), -1)
 
 
-@interpolated
+@public(on_law, shares=True)
 def logcdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The logarithm of `cdf`, also where that underflows or rounds to 1.
 
@@ -118,7 +119,7 @@ def logcdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     return where(at.inside, value, where(at.high, 0, -jnp.inf))
 
 
-@interpolated
+@public(on_law, shares=True)
 def logsf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The logarithm of `sf`, also where that underflows or rounds to 1.
 

@@ -7,10 +7,10 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import own_transfers
+from jaxexpbm._checks import advice
 from jaxexpbm._law import density, moments, quantiles
 from jaxexpbm._numerics.special import nan_unless
 

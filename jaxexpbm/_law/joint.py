@@ -7,7 +7,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
-from jaxexpbm._calls.dispatch import of_law
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks.advice import on_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import conditional, origin
 from jaxexpbm._integral.domain import supported
@@ -38,7 +39,7 @@ def log_joint(x: Array, b: Array, law: Parameters) -> Array:
     return value - (b - law.m - law.m * law.m_error) ** 2 / (2 * law.t) - jnp.log(law.t) / 2 - LOG_SQRT_2PI
 
 
-@of_law
+@public(on_law)
 def joint_logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0) -> Array:
     """The log-density of the pair `(A, B_t + nu t)`.
 
@@ -58,7 +59,7 @@ def joint_logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0) 
     return log_joint(x, b, Parameters.of(t, nu, jnp.ones_like(t)))
 
 
-@of_law
+@public(on_law)
 def log_hartman_watson(r: ArrayLike, t: ArrayLike) -> Array:
     """`log theta(r, t)`, where the Laplace transform of theta in t, at `mu^2 / 2`, is the Bessel function `I_mu(r)`.
 

@@ -7,7 +7,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
-from jaxexpbm._calls.dispatch import of_law
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks.advice import on_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
@@ -21,7 +22,7 @@ def _mean(law: Parameters) -> Array:
     return scaled_exp(law.unit, log_exprel(2 * (law.m + law.t)))
 
 
-@of_law
+@public(on_law)
 def mean(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`E(scale * A) = scale * (exp(2 (nu + 1) t) - 1) / (2 (nu + 1))`, which is `scale * t` at nu = -1.
 
@@ -32,7 +33,7 @@ def mean(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     return _mean(Parameters.of(*promote(t, nu, scale)))
 
 
-@of_law
+@public(on_law)
 def var(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The variance of `scale * A`, without the cancellation of `E A^2 - (E A)^2`.
 
@@ -43,7 +44,7 @@ def var(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale))))
 
 
-@of_law
+@public(on_law)
 def std(t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
     return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale))) / 2)
 
@@ -57,7 +58,7 @@ def _log_variance(law: Parameters) -> Array:
 _log_divided = Kernel(InChunks(lambda c, t: log_exp_divided_difference([jnp.zeros_like(c), c, 2 * c, 2 * c + 4 * t])))
 
 
-@of_law
+@public(on_law)
 def moment(k: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`E (scale * A)^k`, for any real order k. All are finite, though they may overflow.
 
@@ -74,7 +75,7 @@ def moment(k: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     return jnp.exp(where(overflows, jnp.inf, log_moment + k * log(law.unit)))
 
 
-@of_law
+@public(on_law)
 def laplace(p: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`E exp(-p scale A)`, the price of a bond in Dothan's model. It is infinite for p < 0.
 
@@ -89,7 +90,7 @@ def laplace(p: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 
     return where(outside & ~jnp.isnan(value), where(p < 0, jnp.inf, 0), value)
 
 
-@of_law
+@public(on_law)
 def stop_loss(x: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
     """`E (scale * A - x)+`, from the option that is out of the money."""
     x, law = point_and_law(x, t, nu, scale)

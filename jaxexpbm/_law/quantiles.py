@@ -6,21 +6,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote, read
-from jaxexpbm._calls.dispatch import interpolated
-from jaxexpbm._calls.draws import uniform_log_odds
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks.advice import on_law
+from jaxexpbm._checks.draws import uniform_log_odds
 from jaxexpbm._integral import kernels
 from jaxexpbm._law.parameters import point_and_law
 from jaxexpbm._numerics.odds import from_log_odds, logit
 
 
-@interpolated
+@public(on_law, shares=True)
 def at_log_odds(log_odds: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
     """The quantile whose log-odds, log cdf - log sf, are given."""
     log_odds, law = point_and_law(log_odds, t, nu, scale)
     return from_log_odds(log_odds, kernels.quantile(log_odds, law.t, law.m), law.unit)
 
 
-@interpolated
+@public(on_law, shares=True)
 def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The x with `cdf(x) = q`, differentiable in every argument.
 
@@ -38,7 +39,7 @@ def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
     return at_log_odds(logit(q), t, nu, scale)
 
 
-@interpolated
+@public(on_law, shares=True)
 def isf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The x with `sf(x) = q`. The arguments are those of `ppf`.
 

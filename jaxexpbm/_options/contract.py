@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxexpbm._checks.options import is_flag
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import log_exprel, nan_unless, smallest
 from jaxexpbm._options.payoff import Payoff, sign_of
-from jaxexpbm._options.terms import is_flag
 
 
 class Contract(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._checks.options import is_flag
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._futures import kernels as futures
@@ -14,7 +15,6 @@ from jaxexpbm._futures.links import of_futures
 from jaxexpbm._numerics.scans import falls
 from jaxexpbm._numerics.special import epsilon, nan_unless
 from jaxexpbm._options.payoff import Payoff, sign_of
-from jaxexpbm._options.terms import is_flag
 from jaxexpbm._sums import functions
 from jaxexpbm._sums.schedule import Schedule
 

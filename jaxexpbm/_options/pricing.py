@@ -1,6 +1,5 @@
 """Prices, Greeks and implied volatility of options on the continuous average."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
-from jaxexpbm._calls.dispatch import compiled
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks.options import OWN_PRICERS, check_continuous
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import option
 from jaxexpbm._options.contract import Contract
-from jaxexpbm._options.terms import OWN_PRICERS, check_continuous
-
-_public = functools.partial(compiled, check=check_continuous)
 
 
 class Greeks(NamedTuple):
@@ -44,7 +41,7 @@ def _price(spot: Array, strike: Array, maturity: Array, vol: Array, *terms: Arra
     return payoff.price(rules.corrected(maturity == 0, 0, value))
 
 
-@_public
+@public(check_continuous)
 def price(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -81,7 +78,7 @@ def price(
     return _price(*promote(spot, strike, maturity, vol, rate, dividend, is_call, elapsed, average))
 
 
-@_public
+@public(check_continuous)
 def greeks(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -114,7 +111,7 @@ def greeks(
     return Greeks(delta, gamma, vega, -in_maturity, rho)
 
 
-@_public
+@public(check_continuous)
 def implied_vol(
     price: ArrayLike,
     spot: ArrayLike,

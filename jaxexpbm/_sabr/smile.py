@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._checks.sabr import LARGEST_RHO
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.polynomials import horner
@@ -15,21 +16,7 @@ from jaxexpbm._numerics.special import by_type, epsilon, log_ratio, nan_unless, 
 from jaxexpbm._sabr import kernels
 from jaxexpbm._tables.layout import SABR_MAX_T
 
-PARAMETERS = ("alpha", "rho", "volvol")
-LARGEST_RHO = 0.999
 _UNDERFLOWS = 200.0  # a score beyond which every price is 0
-
-
-def count_strikes(strikes: Any, is_quoted: Any) -> Any:
-    """The number of different strikes that are quoted. It serves NumPy too."""
-    place = np.arange(strikes.shape[-1])
-    repeats = (strikes[..., None] == strikes[..., None, :]) & is_quoted[..., None, :] & (place[:, None] > place)
-    return (is_quoted & ~repeats.any(-1)).sum(-1)
-
-
-def is_at_forward(strikes: Any, forward: Any) -> Any:
-    """To within the rounding of a smile's finite strikes. It serves NumPy too."""
-    return abs(strikes - forward) <= 4 * epsilon(strikes) * abs(strikes).max(-1, keepdims=True)
 
 
 class Market(NamedTuple):

@@ -9,23 +9,18 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls import draws
 from jaxexpbm._calls.arguments import broadcast_shape, read
 from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import own_transfers
-from jaxexpbm._calls.terms import aligned, count_terms, on_aligned, over_terms
+from jaxexpbm._calls.terms import aligned, count_terms, on_aligned
+from jaxexpbm._checks import draws
+from jaxexpbm._checks.sums import check_terms
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import in_mesh_of
 from jaxexpbm._sums import functions, plans
+from jaxexpbm._sums.functions import PER_TERM
 
-_PER_TERM = ("means", "variances")
 _PER_TERM_OF_PLAN = ("payments", "deposits", "times", "mu", "sigma")
-
-
-@functools.cache
-def _public(function: Callable[..., Array]) -> Callable[..., Array]:
-    run = over_terms(function, _PER_TERM)
-    return lambda **given: run(read(**given))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -37,7 +32,7 @@ def _terms(function: Callable[..., plans.Terms], per_term: tuple[str, ...], argu
 @functools.partial(jax.jit, static_argnums=1)
 @with_rank_promotion
 def _sample(key: Array, shape: tuple[int, ...], parameters: dict[str, Any]) -> Array:
-    return functions.sample(key, shape, **aligned(parameters, _PER_TERM))
+    return functions.sample(key, shape, **aligned(parameters, PER_TERM))
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -66,8 +61,8 @@ class LognormalSum(Distribution):
     def __init__(self, means: ArrayLike, variances: ArrayLike) -> None:
         given = {"means": means, "variances": variances}
         parameters = read(**given)
-        count_terms(parameters, _PER_TERM)
-        plans.advise(parameters, "means", "variances")
+        count_terms(parameters, PER_TERM)
+        check_terms(parameters, "means", "variances")
         self._labelled(given).__dict__.update(parameters)
 
     @classmethod
@@ -75,7 +70,7 @@ class LognormalSum(Distribution):
     def _of(cls, function: Callable, per_term: tuple[str, ...], amounts: str, **given: Any) -> "LognormalSum":
         arguments = read(**given)
         count_terms(arguments, per_term)
-        plans.advise(arguments, amounts, "times")
+        check_terms(arguments, amounts, "times")
         return cls.tree_unflatten(None, _terms(function, per_term, arguments))._labelled(given)
 
     @classmethod
@@ -136,55 +131,55 @@ class LognormalSum(Distribution):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The broadcast shape of the parameters, without the axis of the terms."""
-        return broadcast_shape(self._parameters, _PER_TERM)
+        return broadcast_shape(self._parameters, PER_TERM)
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density."""
-        return self._at(_public(functions.pdf), x=x)
+        return self._at(functions.pdf, x=x)
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The log-density."""
-        return self._at(_public(functions.logpdf), x=x)
+        return self._at(functions.logpdf, x=x)
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of at most x."""
-        return self._at(_public(functions.cdf), x=x)
+        return self._at(functions.cdf, x=x)
 
     def logcdf(self, x: ArrayLike) -> Array:
         """The logarithm of `cdf`."""
-        return self._at(_public(functions.logcdf), x=x)
+        return self._at(functions.logcdf, x=x)
 
     def sf(self, x: ArrayLike) -> Array:
         """The probability of more than x."""
-        return self._at(_public(functions.sf), x=x)
+        return self._at(functions.sf, x=x)
 
     def logsf(self, x: ArrayLike) -> Array:
         """The logarithm of `sf`."""
-        return self._at(_public(functions.logsf), x=x)
+        return self._at(functions.logsf, x=x)
 
     def ppf(self, q: ArrayLike) -> Array:
         """The inverse of `cdf`."""
-        return self._at(_public(functions.ppf), q=q)
+        return self._at(functions.ppf, q=q)
 
     def isf(self, q: ArrayLike) -> Array:
         """The inverse of `sf`."""
-        return self._at(_public(functions.isf), q=q)
+        return self._at(functions.isf, q=q)
 
     def stop_loss(self, x: ArrayLike) -> Array:
         """`E (X - x)+`: the undiscounted price of a call."""
-        return self._at(_public(functions.stop_loss), x=x)
+        return self._at(functions.stop_loss, x=x)
 
     def mean(self) -> Array:
         """The mean."""
-        return self._at(_public(functions.mean))
+        return self._at(functions.mean)
 
     def var(self) -> Array:
         """The variance."""
-        return self._at(_public(functions.var))
+        return self._at(functions.var)
 
     def std(self) -> Array:
         """The standard deviation."""
-        return self._at(_public(functions.std))
+        return self._at(functions.std)
 
     @own_transfers
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:

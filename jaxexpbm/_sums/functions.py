@@ -1,6 +1,6 @@
 """The functions of a `LognormalSum`. The last axis of `means` and `variances` runs over the terms."""
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxexpbm._calls.public import public
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.odds import logit
 from jaxexpbm._numerics.special import log_ratio, nan_unless, scaled_exp
 from jaxexpbm._sums import kernels
 from jaxexpbm._sums.schedule import Schedule
+
+PER_TERM = ("means", "variances")
 
 
 class _Argument(NamedTuple):
@@ -37,18 +40,20 @@ class _Argument(NamedTuple):
         return cls(log_ratio(excess, mean), excess, jnp.log(mean), inside, above, one)
 
 
-def _tail(x: Array, means: Array, variances: Array, *, side: int, log: bool) -> Array:
-    schedule = Schedule.of(means, variances)
-    at = _Argument.of(x, schedule)
-    none, all_mass = np.array((-np.inf, 0) if log else (0, 1), x.dtype)
-    value = kernels.tail(schedule, at.y, side, log=log)
-    return at.one * where(at.inside, value, where(at.above == (side < 0), all_mass, none))
+def _tail(side: int, *, log: bool) -> Callable[..., Array]:
+    @public(per_term=PER_TERM)
+    def tail(x: Array, means: Array, variances: Array) -> Array:
+        schedule = Schedule.of(means, variances)
+        at = _Argument.of(x, schedule)
+        empty, full = np.array((-np.inf, 0) if log else (0, 1), x.dtype)
+        value = kernels.tail(schedule, at.y, side, log=log)
+        return at.one * where(at.inside, value, where(at.above == (side < 0), full, empty))
+
+    return tail
 
 
-cdf = functools.partial(_tail, side=-1, log=False)
-sf = functools.partial(_tail, side=1, log=False)
-logcdf = functools.partial(_tail, side=-1, log=True)
-logsf = functools.partial(_tail, side=1, log=True)
+cdf, sf = _tail(-1, log=False), _tail(1, log=False)
+logcdf, logsf = _tail(-1, log=True), _tail(1, log=True)
 
 
 def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_Argument, Array, Array]:
@@ -59,11 +64,13 @@ def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_A
     return at, kernels.density(schedule, at.y, log=log), lax.stop_gradient(outside)
 
 
+@public(per_term=PER_TERM)
 def pdf(x: Array, means: Array, variances: Array) -> Array:
     at, density, outside = _density(x, means, variances, log=False)
     return where(at.inside, density / at.excess, outside)
 
 
+@public(per_term=PER_TERM)
 def logpdf(x: Array, means: Array, variances: Array) -> Array:
     at, log_density, outside = _density(x, means, variances, log=True)
     return where(at.inside, log_density - at.y - at.log_mean, where(outside == 0, -jnp.inf, outside))
@@ -79,6 +86,7 @@ def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -
     return nan_unless(schedule.valid, value), is_absolute_only
 
 
+@public(per_term=PER_TERM)
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     at = _Argument.of(x, schedule)
@@ -100,28 +108,33 @@ def _quantile(log_odds: Array, means: Array, variances: Array) -> Array:
     return nan_unless(~jnp.isnan(log_odds), where(is_random & (log_odds == jnp.inf), jnp.inf, x))
 
 
+@public(per_term=PER_TERM)
 def ppf(q: Array, means: Array, variances: Array) -> Array:
     return _quantile(logit(q), means, variances)
 
 
+@public(per_term=PER_TERM)
 def isf(q: Array, means: Array, variances: Array) -> Array:
     return _quantile(-logit(q), means, variances)
 
 
+@public(per_term=PER_TERM)
 def mean(means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     return schedule.constant + schedule.random_mean
 
 
+@public(per_term=PER_TERM)
 def var(means: Array, variances: Array) -> Array:
     return Schedule.of(means, variances).variance()
 
 
+@public(per_term=PER_TERM)
 def std(means: Array, variances: Array) -> Array:
     # Dividing by the mean keeps the square from overflow.
     size = lax.stop_gradient(means.sum(-1))
     size = where(size > 0, size, 1)
-    return size * jnp.sqrt(var(means / size[..., None], variances))
+    return size * jnp.sqrt(Schedule.of(means / size[..., None], variances).variance())
 
 
 def sample(key: Array, shape: tuple[int, ...], means: Array, variances: Array) -> Array:

@@ -1,16 +1,11 @@
-"""The means and variances of a sum, from a price or a plan; and warnings for input that makes them NaN."""
-
-from typing import Any
+"""The means and variances of a sum, from a price or a plan."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxexpbm._calls import advice
-from jaxexpbm._calls.checks import readable
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.scans import falling, falls, in_order_mask, latest
+from jaxexpbm._numerics.scans import falls, in_order_mask, latest
 from jaxexpbm._numerics.special import nan_unless
 
 Terms = tuple[Array, Array]
@@ -52,35 +47,3 @@ def of_deposits(deposits: Array, times: Array, end: Array, mu: Array, sigma: Arr
     # A deposit that rounding puts just after the end is made at the end.
     left = rules.corrected((left < 0) & ~falls(end, times), 0, left)
     return _compounded(*(a[..., ::-1] for a in (deposits, left, mu, sigma)), is_cost=False)
-
-
-def _time_at_high_rate(seen: dict[str, Any], is_active: np.ndarray, is_one_rate: bool) -> np.ndarray:
-    """How long a `mu` above 1 holds, in the shape of `mu`."""
-    times = np.atleast_1d(seen["times"])
-    is_forward = "end" not in seen
-    lengths = np.diff(times, prepend=0) if is_forward else -np.diff(seen["end"][..., None] - times, append=0)
-    if is_one_rate:
-        return np.where(is_active, lengths, 0).sum(-1)
-    return np.where(is_active & (abs(seen["mu"]) > 1), lengths, 0).sum(-1, keepdims=True)
-
-
-def advise(arguments: dict[str, Any], amounts: str, order: str) -> None:
-    """Name the first entry that makes the law NaN. `amounts` and `order` name the arguments with those roles."""
-    seen = readable(arguments)
-    advice.on_signs(arguments, "spot", amounts)
-    if order == "times":
-        advice.on_column(order, arguments[order])
-    if amounts in arguments and amounts not in seen:
-        return
-    is_active = seen.get(amounts, np.ones(())) != 0
-    advice.on_volatility(arguments, "sigma", True if "spot" in arguments else is_active)
-    if order not in seen:
-        return
-    values = seen[order]
-    advice.on_rates(arguments, lambda: _time_at_high_rate(seen, is_active, "spot" in arguments), "mu")
-    message = f"{order}{{entry}} is {{value}}, {{cause}}. The law is NaN."
-    advice.warn_at(falling(values, is_active), message, value=values, cause="less than one before it: sort the terms")
-    if "end" not in arguments:
-        advice.on_signs(arguments, order, is_active=is_active)
-    elif "end" in seen:
-        advice.warn_at(is_active & falls(seen["end"][..., None], values), message, value=values, cause="after the end")

@@ -4,51 +4,34 @@ The last axis of `fixings`, `weights`, `observed`, `forwards`, `vols` and `expir
 other axes broadcast with the remaining arguments. The total variance may be up to 16.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._calls.dispatch import binder
-from jaxexpbm._calls.staging import own_transfers
-from jaxexpbm._calls.terms import over_terms
+from jaxexpbm._calls.public import Rewrite, public
+from jaxexpbm._calls.terms import Arguments
+from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING, check_discrete, is_running_average
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import inversion
 from jaxexpbm._options.fixings import DiscreteOption, Fixings
 from jaxexpbm._options.pricing import Greeks
-from jaxexpbm._options.terms import OWN_PRICERS, PER_FIXING, check_discrete, is_running_average
 
 __all__ = ["average_strike", "greeks", "implied_vol", "on_curve", "on_futures", "price"]
 
-P = ParamSpec("P")
-R = TypeVar("R")
 ArrayLike = Any  # numbers, lists, arrays or pandas columns; the body of a function receives arrays
 
 
-def _public(function: Callable[P, R]) -> Callable[P, R]:
-    bind = binder(function)
+def _spread_over_past(arguments: Arguments) -> Arguments:
+    """A running average stands for each fixing before now."""
+    return arguments | {"observed": where(arguments["fixings"] < 0, arguments["observed"], jnp.nan)}
 
-    def with_past_average(past_average: Array | None = None, **arguments: Any) -> R:
-        if past_average is not None:
-            arguments["observed"] = where(arguments["fixings"] < 0, past_average, jnp.nan)
-        return function(**arguments)  # type: ignore[call-arg]
 
-    run = over_terms(with_past_average, (*PER_FIXING, "past_average"))
-
-    @functools.wraps(function)
-    @own_transfers
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        arguments = bind(args, kwargs)
-        check_discrete(arguments)
-        if is_running_average(arguments):
-            arguments = arguments | {"past_average": arguments["observed"], "observed": None}
-        return run(arguments)
-
-    return call
+def _check(arguments: Arguments) -> Rewrite | None:
+    check_discrete(arguments)
+    return _spread_over_past if is_running_average(arguments) else None
 
 
 def _flat(vol: Array, option: DiscreteOption) -> Array:
@@ -56,7 +39,7 @@ def _flat(vol: Array, option: DiscreteOption) -> Array:
     return nan_unless((vol >= 0) & (vol < jnp.inf), option.price(vol[..., None]))
 
 
-@_public
+@public(_check, per_term=PER_FIXING)
 def price(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -99,7 +82,7 @@ def price(
     return _flat(vol, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates))
 
 
-@_public
+@public(_check, per_term=PER_FIXING)
 def greeks(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -138,7 +121,7 @@ def greeks(
     return Greeks(delta, gamma, *jnp.unstack(jax.jacfwd(moved)(jnp.zeros(3, spot.dtype)), axis=-1))
 
 
-@_public
+@public(_check, per_term=PER_FIXING)
 def implied_vol(
     price: ArrayLike,
     spot: ArrayLike,
@@ -167,7 +150,7 @@ def implied_vol(
     return inversion.implied_vol(price, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates))
 
 
-@_public
+@public(_check, per_term=PER_FIXING)
 def average_strike(
     spot: ArrayLike,
     fixings: ArrayLike,
@@ -193,7 +176,7 @@ def average_strike(
     return _flat(vol, DiscreteOption.against_average(spot, rate, dividend, is_call, dates))
 
 
-@_public
+@public(_check, per_term=PER_FIXING)
 def on_curve(
     forwards: ArrayLike,
     strike: ArrayLike,
@@ -227,7 +210,7 @@ def on_curve(
     return discount * DiscreteOption.on_forwards(forwards, strike, fixings, discount, is_call, weights).price(vols)
 
 
-@_public
+@public(_check, per_term=PER_FIXING)
 def on_futures(
     forwards: ArrayLike,
     strike: ArrayLike,

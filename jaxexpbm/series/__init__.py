@@ -22,9 +22,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import promote, read
-from jaxexpbm._calls.dispatch import of_law
+from jaxexpbm._calls.public import public
+from jaxexpbm._checks import advice, faults
+from jaxexpbm._checks.advice import on_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
@@ -55,7 +56,7 @@ def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) ->
     whole = InChunks(functools.partial(formula, size), chunk=1024)
     kernel = Kernel(InChunks(few_rows, effort=Effort.FAST_PATH), whole) if size.rows > _FEW_ROWS else Kernel(whole)
 
-    @of_law
+    @public(on_law)
     def function(x: ArrayLike, t: ArrayLike) -> Array:
         x, t = promote(x, t)
         value = kernel(where(x <= 0, jnp.inf, x), nan_unless(supported(t), t))
@@ -71,7 +72,7 @@ def _explain_nans(value: np.ndarray, x: Any, t: Any) -> None:
             "The series has no trustworthy value at x = {x:g}, t = {t:g}, so the result{entry} is NaN. It cancels for "
             "a small t: m_terms=160 reaches t = 0.08 in float64. jaxexpbm.pdf and its kin hold for any t up to 100."
         )
-        advice.warn_at(np.isnan(value) & ~np.isnan(x) & (t > 0) & (t <= MAX_T), message, x=x, t=t)
+        faults.warn_at(np.isnan(value) & ~np.isnan(x) & (t > 0) & (t <= MAX_T), message, x=x, t=t)
 
 
 def _call(

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm._calls import dispatch
+from jaxexpbm._calls.public import public
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
@@ -28,7 +29,7 @@ def test_eager_calls_do_not_compile_again(caplog):
 def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_host, monkeypatch):
     monkeypatch.setattr(dispatch, "on_host", lambda: on_host)
     if not on_host:
-        monkeypatch.delattr(dispatch._Dispatcher, "_through_numpy")
+        monkeypatch.delattr(dispatch.Elementwise, "_through_numpy")
     traced = []
 
     def exact(x, a):
@@ -38,7 +39,7 @@ def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_host, monk
     kernel = Kernel(
         InChunks(lambda x, a: jnp.where(x < 1, a * x, jnp.nan), effort=Effort.FAST_PATH), InChunks(exact, 8)
     )
-    function = dispatch.compiled(lambda x, a: kernel(x, a), shares=True)
+    function = public(shares=True)(lambda x, a: kernel(x, a))
     x = np.linspace(0, 0.5, n)
     x[1:2] = np.nan
     assert_allclose(function(x, 2.0), 2 * x)

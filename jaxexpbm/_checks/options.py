@@ -1,13 +1,13 @@
-"""Checks on the terms of a contract, made where Python can see them. Under `jit` the same faults give NaN."""
+"""The terms of an option."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import shape_of
-from jaxexpbm._calls.checks import first_entry, raise_at, readable
 from jaxexpbm._calls.terms import count_terms
+from jaxexpbm._checks import advice, faults
+from jaxexpbm._checks.faults import raise_at, readable
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._numerics.scans import falling, falls
 
@@ -26,28 +26,17 @@ def check_flag(is_call: Any) -> None:
     if isinstance(is_call, bool) or not is_readable(is_call) or getattr(is_call, "dtype", None) == np.bool_:
         return
     flags = np.asarray(is_call)
-    unknown = ~is_flag(flags) & ~np.isnan(flags)
-    if unknown.any():
-        index, spelled = first_entry(unknown)
-        raise ValueError(
-            f"is_call{spelled} is {flags[index]}. Pass True or 1 for a call, and False, 0 or -1 for a put."
-        )
+    message = "is_call{entry} is {flag}. Pass True or 1 for a call, and False, 0 or -1 for a put."
+    raise_at(~is_flag(flags) & ~np.isnan(flags), message, flag=flags)
 
 
-def check_continuous(arguments: dict[str, Any]) -> dict[str, Any]:
+def check_continuous(arguments: dict[str, Any]) -> None:
     check_flag(arguments["is_call"])
     advice.on_signs(arguments, "spot", "maturity", "elapsed", "average")
     advice.on_volatility(arguments, "vol")
     advice.on_rates(arguments, lambda: arguments["maturity"], "rate", "dividend")
-    if arguments["average"] is not None:
-        return arguments
-    elapsed = arguments["elapsed"]
-    is_seasoned = (
-        elapsed > 0 if isinstance(elapsed, float) else is_readable(elapsed) and (np.asarray(elapsed) > 0).any()
-    )
-    if is_seasoned:
+    if arguments["average"] is None and advice.has(arguments["elapsed"], lambda elapsed: elapsed > 0):
         raise ValueError("elapsed is positive, so part of the average is past. Pass its value so far as average.")
-    return {**arguments, "average": np.nan}
 
 
 def is_running_average(arguments: dict[str, Any]) -> bool:
@@ -129,4 +118,4 @@ def _check_end(name: str, end: np.ndarray | None, fixings: np.ndarray, is_active
     message = f"{name}{{entry}} is {{end}}, but must not be before the last fixing, nor before now."
     raise_at(end < last * (1 - 1e-6), message, end=end)
     message = f"{name}{{entry}} is {{end}}, just before the last fixing at {{last}}. The result is NaN there."
-    advice.warn_at(falls(end, last), message, end=end, last=last)
+    faults.warn_at(falls(end, last), message, end=end, last=last)

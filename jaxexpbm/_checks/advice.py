@@ -1,7 +1,5 @@
-"""Warnings for input that gives NaN, or a number that was hardly meant. They need values that Python can see."""
+"""Warnings for input that gives NaN, or a number that was hardly meant."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,30 +7,13 @@ import jax
 import numpy as np
 
 from jaxexpbm._calls.arguments import shape_of
-from jaxexpbm._calls.checks import at_first
+from jaxexpbm._checks.faults import warn, warn_at
 from jaxexpbm._engine.programs import is_readable
 
 _LARGEST_VOL = 5.0
-_BETWEEN = ("jaxexpbm", "jax", "contextlib")  # the packages that may lie between a user's line and a warning
 
 
-def warn(message: str) -> None:
-    """At the user's own line."""
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
-
-
-def warn_at(faults: np.ndarray, message: str, **arrays: Any) -> None:
-    """For the first fault, if there is one. `message` is as for `checks.raise_at`."""
-    if faults.any():
-        warn(at_first(faults, message, **arrays))
-
-
-def _has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
+def has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
     """Whether Python can see a bad entry. An array on an accelerator stays there."""
     if isinstance(value, float):
         return is_bad(value)
@@ -46,7 +27,7 @@ def _has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
 
 def warn_where(name: str, value: Any, is_bad: Callable[[Any], Any], cause: str, is_active: Any = True) -> None:
     """For the first entry of one argument that is bad, among the active ones."""
-    if not is_readable(is_active) or not _has(value, is_bad):
+    if not is_readable(is_active) or not has(value, is_bad):
         return
     value = np.asarray(value)
     faults = is_bad(value) & np.asarray(is_active)
@@ -77,19 +58,18 @@ def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str,
     """A rate above 1 is suspect if it holds for long enough to multiply by e. `time` is asked only for such a rate."""
     for name in names:
         rate = arguments.get(name)
-        if _has(rate, lambda r: abs(r) > 1) and (years := time()) is not None and is_readable(years, is_active):
+        if has(rate, lambda r: abs(r) > 1) and (years := time()) is not None and is_readable(years, is_active):
             is_long = abs(np.asarray(rate)) * np.asarray(years) > 1
             cause = "which looks like a percentage. A rate of 5% is 0.05."
             warn_where(name, rate, lambda r: (abs(r) > 1) & (abs(r) < np.inf), cause, is_active & is_long)
 
 
-def on_law(arguments: dict[str, Any]) -> dict[str, Any]:
+def on_law(arguments: Mapping[str, Any]) -> None:
     """For a function of t, and perhaps of a scale."""
     warn_where(
         "t", arguments["t"], lambda t: (t <= 0) | (t > 100), "but must lie in (0, 100]. The result is NaN there."
     )
     warn_where("scale", arguments.get("scale"), lambda s: s <= 0, "but must be positive. The result is NaN there.")
-    return arguments
 
 
 def on_column(name: str, dates: Any) -> None:

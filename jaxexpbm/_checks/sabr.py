@@ -1,27 +1,40 @@
-"""Checks on the arguments of SABR, made where Python can see them. Under `jit` the same faults give NaN."""
+"""The arguments of SABR, and the quotes of a smile."""
 
 import functools
 from typing import Any
 
 import numpy as np
 
-from jaxexpbm._calls import advice
 from jaxexpbm._calls.arguments import broadcast_shape, read
-from jaxexpbm._calls.checks import raise_at, readable
 from jaxexpbm._calls.conversion import mask_of
 from jaxexpbm._calls.terms import count_terms
+from jaxexpbm._checks import advice, faults
+from jaxexpbm._checks.faults import raise_at, readable
+from jaxexpbm._checks.options import check_flag
 from jaxexpbm._engine.programs import is_readable
-from jaxexpbm._numerics.special import positive
-from jaxexpbm._options.terms import check_flag
-from jaxexpbm._sabr.smile import LARGEST_RHO, PARAMETERS, count_strikes, is_at_forward
+from jaxexpbm._numerics.special import epsilon, positive
 from jaxexpbm._tables.layout import SABR_MAX_T
 
+PARAMETERS = ("alpha", "rho", "volvol")
+LARGEST_RHO = 0.999
 PER_QUOTE = ("strikes", "vols", "weights")  # the arguments whose last axis runs over one smile
 
 _OTHER_BETA = (
     "beta{entry} is {beta}, but only the normal model (0) and the lognormal (1) are exact. "
     "A shifted lognormal gives the skews in between: pass beta=1 and a shift."
 )
+
+
+def count_strikes(strikes: Any, is_quoted: Any) -> Any:
+    """The number of different strikes that are quoted. It serves NumPy too."""
+    place = np.arange(strikes.shape[-1])
+    repeats = (strikes[..., None] == strikes[..., None, :]) & is_quoted[..., None, :] & (place[:, None] > place)
+    return (is_quoted & ~repeats.any(-1)).sum(-1)
+
+
+def is_at_forward(strikes: Any, forward: Any) -> Any:
+    """To within the rounding of a smile's finite strikes. It serves NumPy too."""
+    return abs(strikes - forward) <= 4 * epsilon(strikes) * abs(strikes).max(-1, keepdims=True)
 
 
 def check_model(arguments: dict[str, Any]) -> int | None:
@@ -57,7 +70,7 @@ def check_support(arguments: dict[str, Any], name: str, *, is_black: bool, is_qu
         f"{name}{{entry}} is {{strike:g}}, at or below minus the shift of {{shift:g}}, where a lognormal has no "
         "volatility. The result is NaN there. Pass a larger shift."
     )
-    advice.warn_at((strike + shift <= 0) & (is_black | (beta == 1)) & is_quoted, message, strike=strike, shift=shift)
+    faults.warn_at((strike + shift <= 0) & (is_black | (beta == 1)) & is_quoted, message, strike=strike, shift=shift)
 
 
 def _check_strikes(
@@ -71,7 +84,7 @@ def _check_strikes(
             "strikes{entry} is {strike:g}, too far from the forward of {forward:g} for a normal volatility of {vol:g}. "
             "They look like percent or basis points. A rate of 4% is 0.04."
         )
-        advice.warn_at(is_far, message, strike=strikes, forward=forward, vol=vols)
+        faults.warn_at(is_far, message, strike=strikes, forward=forward, vol=vols)
     known = np.ma.masked_invalid(strikes)
     lowest, middle, highest = (
         np.ma.filled(f(known, axis=-1, keepdims=True), np.nan) for f in (np.ma.min, np.ma.median, np.ma.max)
@@ -82,7 +95,7 @@ def _check_strikes(
         "Pass forward + strikes."
     )
     is_distance = surround_zero & (abs(forward) > (highest - lowest) / 20)
-    advice.warn_at(is_distance[..., 0], message, forward=forward[..., 0])
+    faults.warn_at(is_distance[..., 0], message, forward=forward[..., 0])
 
 
 def _check_enough(
@@ -102,7 +115,7 @@ def _check_units(name: str, seen: dict[str, Any], is_active: np.ndarray) -> None
         size = np.maximum(np.where(is_active, abs(seen["strikes"]), 0).max(-1), abs(seen["forward"]))[..., None]
         is_large = is_active & (seen["vols"] > np.maximum(0.1, np.where(size < 0.5, 2, 10) * size))
         message = "normal_vols{entry} is {vol}, which looks like basis points or a percentage. 100 bp is 0.01."
-        advice.warn_at(is_large, message, vol=seen["vols"])
+        faults.warn_at(is_large, message, vol=seen["vols"])
 
 
 def read_smiles(name: str, given: dict[str, Any], match_atm: bool) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Checks on data. Outside a transformation they raise and name the first bad entry; under one they give a flag."""
+"""The columns of a data set. Outside a transformation a bad entry raises; under one it clears a flag."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxexpbm._calls.arguments import common_dtype, read, shape_of
+from jaxexpbm._calls.arguments import read, shape_of
 from jaxexpbm._calls.conversion import mask_of
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._numerics.special import positive
@@ -22,32 +22,6 @@ class Rule(NamedTuple):
 POSITIVE = Rule(positive, "positive and finite")
 NON_NEGATIVE = Rule(lambda v: (v >= 0) & (v < np.inf), "finite and not negative")
 FINITE = Rule(lambda v: abs(v) < np.inf, "finite")
-
-
-def first_entry(faults: np.ndarray) -> tuple[tuple[int, ...], str]:
-    """The index of the first fault, and its spelling in a message."""
-    index = tuple(int(i) for i in np.unravel_index(np.argmax(faults), faults.shape))
-    return index, f"[{', '.join(map(str, index))}]" if index else ""
-
-
-def at_first(faults: np.ndarray, message: str, **arrays: Any) -> str:
-    index, spelled = first_entry(faults)
-    return message.format(
-        entry=spelled, **{name: np.broadcast_to(a, faults.shape)[index] for name, a in arrays.items()}
-    )
-
-
-def raise_at(faults: np.ndarray, message: str, **arrays: Any) -> None:
-    """`message` may name any of the arrays, for its entry at the first fault; and `entry`, for that index."""
-    if faults.any():
-        raise ValueError(at_first(faults, message, **arrays))
-
-
-def readable(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that Python can see, as NumPy arrays in the type of the computation. None stays None."""
-    dtype = common_dtype(*arguments.values())
-    with np.errstate(over="ignore"):
-        return {name: None if v is None else np.asarray(v, dtype) for name, v in arguments.items() if is_readable(v)}
 
 
 def read_columns(**given: Any) -> dict[str, Any]:

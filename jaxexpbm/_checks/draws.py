@@ -1,4 +1,4 @@
-"""A user's key and shape, checked."""
+"""A user's key and shape, and the draws that they stand for."""
 
 import operator
 from collections.abc import Mapping, Sequence

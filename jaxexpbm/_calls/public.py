@@ -1,0 +1,74 @@
+"""The decorator of public functions. It reads the arguments, checks them, and runs a compiled program."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any, ParamSpec, TypeVar
+
+from jaxexpbm._calls.arguments import read
+from jaxexpbm._calls.dispatch import Elementwise
+from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._calls.terms import Arguments, on_aligned
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Rewrite = Callable[[Arguments], Arguments]
+
+_NUMBERS = {float, bool}
+
+
+def _binder(function: Callable[..., Any]) -> Callable[[tuple, Arguments], Arguments]:
+    """From a call to its arguments by name, read. One that may be None, and is, stays None."""
+    signature = inspect.signature(function)
+    defaults = {name: parameter.default for name, parameter in signature.parameters.items()}
+
+    @functools.cache
+    def positional_names(count: int, keywords: tuple[str, ...]) -> list[str]:
+        signature.bind(*range(count), **dict.fromkeys(keywords))  # raises as the function would
+        return list(defaults)[:count]
+
+    def bind(args: tuple, kwargs: Arguments) -> Arguments:
+        values = defaults | dict(zip(positional_names(len(args), tuple(kwargs)), args, strict=True)) | kwargs
+        if _NUMBERS.issuperset(type(v) for name, v in values.items() if v is not defaults[name]):
+            return values
+        return values | read(**{name: v for name, v in values.items() if v is not None or defaults[name] is not None})
+
+    return bind
+
+
+def public(
+    check: Callable[[Arguments], Rewrite | None] = lambda _: None,
+    *,
+    per_term: Collection[str] = (),
+    shares: bool = False,
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Make a function of arrays public.
+
+    Args:
+        check: Raises or warns for bad arguments. It may return a function that rewrites them under `jit`, to use
+            what only Python can see. Each such function gets a program of its own.
+        per_term: The arguments whose last axis runs over terms. The function then receives all of them `aligned`.
+            Without any it is elementwise, and receives NaN for None.
+        shares: Whether it is fastest on a large batch in its first argument, with scalars for the others.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        bind = _binder(function)
+
+        @functools.cache
+        def program(rewrite: Rewrite | None) -> Callable[[Arguments], R]:
+            @functools.wraps(function)
+            def body(**arguments: Any) -> R:
+                return function(**(rewrite(arguments) if rewrite else arguments))  # type: ignore[call-arg]
+
+            return Staged(functools.partial(on_aligned, body, per_term)) if per_term else Elementwise(body, shares)
+
+        @functools.wraps(function)
+        @own_transfers
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            arguments = bind(args, kwargs)
+            return program(check(arguments))(arguments)
+
+        return call
+
+    return decorate
