@@ -1,11 +1,16 @@
-"""Runs a public elementwise function. Compilation takes long, so small calls outside `jit` share a few shapes."""
+"""Chooses the program for a call of an elementwise function.
+
+A program takes a second to compile, and JAX compiles one for each shape. So outside `jit`, small calls are padded to a
+few shapes. On a CPU they pass through NumPy as a table [argument, point], and only the points that the fast path
+cannot serve go on to the complete program.
+"""
 
 import functools
 import inspect
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +20,14 @@ from jax import Array, lax
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed
 from jaxexpbm._calls.terms import Arguments
+from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import eager_jit, fast_path_only, is_eager, is_traced
 
 SMALL = 8192  # the largest call that is padded to a common shape
-_FEW = 1024  # up to here points are taken one by one, so that a few do not pay for a block
-_ROWS = 64  # points to a call of that program
-_ONE_LAW_FROM = 256  # points with one set of parameters, from which one block of `SMALL` beats the quadrature
-_INTERPOLATED_FROM = 1 << 17  # points with one set of parameters, from which the interpolant beats the atlas
+_BLOCK = 1024  # points to a call of the fast path. Fewer are taken one by one, so that they do not pay for a block
+_ONE_BY_ONE = 64  # points to a call of that program
+_SLOW_BLOCK = 256  # points to a call of the complete program. With one law, more than these repay an interpolant
+_INTERPOLATED_FROM = 1 << 17  # points with one law, from which the interpolant beats the fast path
 
 
 def is_plain(values: Any) -> bool:
@@ -43,106 +49,91 @@ def _pad(columns: Arguments, shape: tuple[int, ...], size: int) -> Arguments:
     return {name: jnp.pad(column, (0, size - column.size), constant_values=jnp.nan) for name, column in flat.items()}
 
 
+class _Output(NamedTuple):
+    stacked: Any  # [output, point]
+    first: Any  # the function's own pytree, at the first point
+
+
 class Elementwise:
     """The programs of one function, and the choice among them."""
 
     def __init__(self, function: Callable[..., Any], shares: bool) -> None:
         parameters = inspect.signature(function).parameters
         self._names = list(parameters)
-        # A NaN in one of these makes the result NaN by any method.
-        self._required = [name for name, parameter in parameters.items() if parameter.default is not None]
+        self._optional = [name for name, parameter in parameters.items() if parameter.default is None]
         self._shares = shares
-
-        def whole(arguments: Arguments) -> Any:
-            return function(**arguments)
 
         def at(*values: Array) -> Any:
             return function(**dict(zip(self._names, values, strict=True)))
 
-        def one_by_one(table: Array) -> tuple[Array, Any]:
-            """The results [output, point], and the first point's alone. The table's last row holds the count."""
-            outputs, structure = jax.tree.flatten(jax.eval_shape(at, *table[:-1, 0]))
+        def one_by_one(table: Array) -> _Output:
+            """It stops where the padding starts."""
+            outputs, structure = jax.tree.flatten(jax.eval_shape(at, *table[:, 0]))
+            count = where(jnp.isnan(table[0]), 0, np.arange(1, _ONE_BY_ONE + 1, dtype=np.int32)).max()
 
             def step(i: Array, results: Array) -> Array:
-                return results.at[:, i].set(jnp.stack(jax.tree.leaves(at(*table[:-1, i]))))
+                return results.at[:, i].set(jnp.stack(jax.tree.leaves(at(*table[:, i]))))
 
-            results = jnp.zeros((len(outputs), _ROWS), table.dtype)
-            results = lax.fori_loop(0, table[-1, 0].astype(np.int32), step, results)
-            return results, jax.tree.unflatten(structure, results[:, 0])
+            results = lax.fori_loop(0, count, step, jnp.full((len(outputs), _ONE_BY_ONE), jnp.nan, table.dtype))
+            return _Output(results, jax.tree.unflatten(structure, results[:, 0]))
 
-        def block(table: Array, scalars: Array | tuple[()]) -> tuple[Array, Any]:
+        def block(table: Array, *scalars: Array) -> _Output:
             result = at(*table, *scalars)
-            return jnp.stack(jax.tree.leaves(result)), jax.tree.map(lambda r: r[0], result)
+            return _Output(jnp.stack(jax.tree.leaves(result)), jax.tree.map(lambda r: r[0], result))
 
-        self._whole = Staged(whole, missing=self._missing)
+        self._any_shape = Staged(lambda arguments: function(**arguments), missing=self._missing)
         self._one_by_one = eager_jit(fast_path_only(one_by_one))
         self._fast_block = eager_jit(fast_path_only(block))
         self._complete_block = eager_jit(block)
 
     def __call__(self, arguments: Arguments) -> Any:
-        arguments = {name: np.nan if value is None else value for name, value in arguments.items()}
+        arguments = arguments | {name: np.nan for name in self._optional if arguments[name] is None}
         shape = broadcast_shape(arguments)
         if not is_eager() or is_traced(arguments):
-            return self._whole.complete(arguments)
+            return self._any_shape.complete(arguments)
         n = math.prod(shape)
-        one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
-        if one_law and n >= _INTERPOLATED_FROM:
-            return self._whole.complete(arguments)
+        is_one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
+        if is_one_law and n >= _INTERPOLATED_FROM:
+            return self._any_shape.complete(arguments)
         if not 0 < n <= SMALL or not is_plain(arguments.values()):
-            return self._whole(arguments)
+            return self._any_shape(arguments)
         with nans_allowed(), np.errstate(over="ignore"):
-            if on_host():
-                return self._through_numpy(arguments, shape, one_law)
-            return self._padded_on_device(arguments, shape, one_law)
+            return (self._through_numpy if on_host() else self._padded_on_device)(arguments, shape, is_one_law)
 
     def _missing(self, arguments: Arguments) -> Any:
-        return functools.reduce(operator.or_, [arguments[name] != arguments[name] for name in self._required])
+        """Where a NaN in an argument makes the result NaN by any method."""
+        return functools.reduce(operator.or_, [v != v for name, v in arguments.items() if name not in self._optional])
 
-    def _padded_on_device(self, arguments: Arguments, shape: tuple[int, ...], one_law: bool) -> Any:
+    def _padded_on_device(self, arguments: Arguments, shape: tuple[int, ...], is_one_law: bool) -> Any:
         dtype = common_dtype(*arguments.values())
-        scalars = {name: jnp.asarray(arguments[name], dtype).reshape(()) for name in self._names[1:] if one_law}
+        scalars = {name: jnp.asarray(arguments[name], dtype).reshape(()) for name in self._names[1:] if is_one_law}
         columns = {name: jnp.asarray(value, dtype) for name, value in arguments.items() if name not in scalars}
-        result = self._whole({**_pad(columns, shape, SMALL), **scalars})
+        result = self._any_shape({**_pad(columns, shape, SMALL), **scalars})
         return jax.tree.map(lambda r: r[: math.prod(shape)].reshape(shape), result)
 
-    def _through_numpy(self, arguments: Arguments, shape: tuple[int, ...], one_law: bool) -> Any:
-        n = math.prod(shape)
+    def _through_numpy(self, arguments: Arguments, shape: tuple[int, ...], is_one_law: bool) -> Any:
         table = np.empty((len(self._names), *shape), common_dtype(*arguments.values()))
         for i, name in enumerate(self._names):
             table[i] = arguments[name]
-        table = table.reshape(-1, n)
-        if n <= _FEW:
-            results, first = _in_rows(self._one_by_one, table)
+        table = table.reshape(len(table), -1)
+        if table.shape[1] <= _BLOCK:
+            results, first = _in_blocks(self._one_by_one, table, _ONE_BY_ONE, is_one_law=False)
         else:
-            results, first = _in_blocks(self._fast_block, table, _FEW, one_law)
-        again = in_doubt(results, self._missing(dict(zip(self._names, table, strict=True)))).any(0)
-        if again.any():
-            shares = one_law and again.sum() > _ONE_LAW_FROM
-            results[:, again], first = _in_blocks(self._complete_block, table[:, again], _ONE_LAW_FROM, shares)
+            results, first = _in_blocks(self._fast_block, table, _BLOCK, is_one_law)
+        pending = in_doubt(results, self._missing(dict(zip(self._names, table, strict=True)))).any(0)
+        if pending.any():
+            is_one_law = is_one_law and pending.sum() > _SLOW_BLOCK
+            results[:, pending], first = _in_blocks(self._complete_block, table[:, pending], _SLOW_BLOCK, is_one_law)
         if not shape:
             return first
         return jax.tree.unflatten(jax.tree.structure(first), [jax.device_put(r.reshape(shape)) for r in results])
 
 
-def _joined(parts: list[tuple[Array, Any]], n: int) -> tuple[np.ndarray, Any]:
-    return np.concatenate([np.asarray(stacked) for stacked, _ in parts], axis=1)[:, :n], parts[0][1]
-
-
-def _in_rows(program: Callable[..., Any], table: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Run the program that takes points one by one on a table [argument, point]."""
-    parts = []
-    for start in range(0, table.shape[1], _ROWS):
-        rows = table[:, start : start + _ROWS]
-        padded = np.full((len(table) + 1, _ROWS), rows.shape[1], table.dtype)
-        padded[:-1, : rows.shape[1]] = rows
-        parts.append(program(padded))
-    return _joined(parts, table.shape[1])
-
-
-def _in_blocks(program: Callable[..., Any], table: np.ndarray, size: int, one_law: bool) -> tuple[np.ndarray, Any]:
-    """Run a block program on a table [argument, point]. The kernels skip a NaN, so the padding costs little."""
+def _in_blocks(program: Callable[..., _Output], table: np.ndarray, size: int, is_one_law: bool) -> _Output:
+    """One law takes a single block, with scalars for its parameters. The kernels skip the padding, which is NaN."""
     n = table.shape[1]
-    size = SMALL if one_law else size
-    scalars = table[1:, 0] if one_law else ()
-    padded = np.pad(table[:1] if one_law else table, ((0, 0), (0, -n % size)), constant_values=np.nan)
-    return _joined([program(padded[:, start : start + size], scalars) for start in range(0, n, size)], n)
+    size, columns, scalars = (SMALL, table[:1], table[1:, 0]) if is_one_law else (size, table, ())
+    padded = np.full((len(columns), n + -n % size), np.nan, table.dtype)
+    padded[:, :n] = columns
+    parts = [program(padded[:, start : start + size], *scalars) for start in range(0, n, size)]
+    return _Output(np.concatenate([np.asarray(part.stacked) for part in parts], axis=1)[:, :n], parts[0].first)
