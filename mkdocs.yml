@@ -26,6 +26,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            inherited_members: true
             separate_signature: true
             heading_level: 3
 validation:

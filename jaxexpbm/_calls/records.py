@@ -1,11 +1,13 @@
 """What the public classes share: the pytree of a law, and the table of a result."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import NamedAxes, check_order, labels_of
 from jaxexpbm._engine.programs import is_traced
@@ -15,6 +17,7 @@ class Distribution:
     """A frozen dataclass whose fields are the leaves of a pytree, and the parameters of its methods."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    _functions: ClassVar[Mapping[str, Any]]  # for each method, the public function of the point and the fields
     _labels: NamedAxes = ()  # of parameters that came from pandas, to hold against those of a method's argument
 
     @property
@@ -25,9 +28,57 @@ class Distribution:
         self.__dict__["_labels"] = labels_of(given)
         return self
 
-    def _at(self, function: Callable[..., jax.Array], **point: Any) -> jax.Array:
+    def _at(self, name: str, **point: Any) -> Array:
         check_order([*self._labels, *labels_of(point)])
-        return function(**point, **self._parameters)
+        return self._functions[name](**point, **self._parameters)
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density."""
+        return self._at("pdf", x=x)
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The log-density."""
+        return self._at("logpdf", x=x)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of at most x."""
+        return self._at("cdf", x=x)
+
+    def logcdf(self, x: ArrayLike) -> Array:
+        """The logarithm of `cdf`."""
+        return self._at("logcdf", x=x)
+
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of more than x."""
+        return self._at("sf", x=x)
+
+    def logsf(self, x: ArrayLike) -> Array:
+        """The logarithm of `sf`."""
+        return self._at("logsf", x=x)
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """The inverse of `cdf`."""
+        return self._at("ppf", q=q)
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The inverse of `sf`."""
+        return self._at("isf", q=q)
+
+    def mean(self) -> Array:
+        """The mean."""
+        return self._at("mean")
+
+    def var(self) -> Array:
+        """The variance."""
+        return self._at("var")
+
+    def std(self) -> Array:
+        """The standard deviation."""
+        return self._at("std")
+
+    def stop_loss(self, x: ArrayLike) -> Array:
+        """`E (X - x)+`: the undiscounted price of a call."""
+        return self._at("stop_loss", x=x)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._parameters

@@ -1,5 +1,6 @@
 """The law as an object."""
 
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -39,6 +40,7 @@ class ExpFunctional(Distribution):
     t: ArrayLike
     nu: ArrayLike
     scale: ArrayLike
+    _functions = ChainMap(vars(density), vars(moments), vars(quantiles))
 
     def __init__(self, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         given = {"t": t, "nu": nu, "scale": scale}
@@ -64,61 +66,13 @@ class ExpFunctional(Distribution):
         """The broadcast shape of the parameters."""
         return broadcast_shape(self._parameters)
 
-    def pdf(self, x: ArrayLike) -> Array:
-        """The density."""
-        return self._at(density.pdf, x=x)
-
-    def logpdf(self, x: ArrayLike) -> Array:
-        """The log-density."""
-        return self._at(density.logpdf, x=x)
-
-    def cdf(self, x: ArrayLike) -> Array:
-        """The probability of at most x."""
-        return self._at(density.cdf, x=x)
-
-    def logcdf(self, x: ArrayLike) -> Array:
-        """The logarithm of `cdf`."""
-        return self._at(density.logcdf, x=x)
-
-    def sf(self, x: ArrayLike) -> Array:
-        """The probability of more than x."""
-        return self._at(density.sf, x=x)
-
-    def logsf(self, x: ArrayLike) -> Array:
-        """The logarithm of `sf`."""
-        return self._at(density.logsf, x=x)
-
-    def ppf(self, q: ArrayLike) -> Array:
-        """The inverse of `cdf`."""
-        return self._at(quantiles.ppf, q=q)
-
-    def isf(self, q: ArrayLike) -> Array:
-        """The inverse of `sf`."""
-        return self._at(quantiles.isf, q=q)
-
-    def mean(self) -> Array:
-        """The mean."""
-        return moments.mean(self.t, self.nu, self.scale)
-
-    def var(self) -> Array:
-        """The variance."""
-        return moments.var(self.t, self.nu, self.scale)
-
-    def std(self) -> Array:
-        """The standard deviation."""
-        return moments.std(self.t, self.nu, self.scale)
-
-    def stop_loss(self, x: ArrayLike) -> Array:
-        """`E (X - x)+`: the undiscounted price of a call."""
-        return self._at(moments.stop_loss, x=x)
-
     def moment(self, k: ArrayLike) -> Array:
         """The raw moment of real order k."""
-        return self._at(moments.moment, k=k)
+        return self._at("moment", k=k)
 
     def laplace(self, p: ArrayLike) -> Array:
         """The Laplace transform at p."""
-        return self._at(moments.laplace, p=p)
+        return self._at("laplace", p=p)
 
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
         """Draws of the given shape, by default `batch_shape`."""

@@ -57,6 +57,7 @@ class LognormalSum(Distribution):
 
     means: ArrayLike
     variances: ArrayLike
+    _functions = vars(functions)
 
     def __init__(self, means: ArrayLike, variances: ArrayLike) -> None:
         given = {"means": means, "variances": variances}
@@ -132,54 +133,6 @@ class LognormalSum(Distribution):
     def batch_shape(self) -> tuple[int, ...]:
         """The broadcast shape of the parameters, without the axis of the terms."""
         return broadcast_shape(self._parameters, PER_TERM)
-
-    def pdf(self, x: ArrayLike) -> Array:
-        """The density."""
-        return self._at(functions.pdf, x=x)
-
-    def logpdf(self, x: ArrayLike) -> Array:
-        """The log-density."""
-        return self._at(functions.logpdf, x=x)
-
-    def cdf(self, x: ArrayLike) -> Array:
-        """The probability of at most x."""
-        return self._at(functions.cdf, x=x)
-
-    def logcdf(self, x: ArrayLike) -> Array:
-        """The logarithm of `cdf`."""
-        return self._at(functions.logcdf, x=x)
-
-    def sf(self, x: ArrayLike) -> Array:
-        """The probability of more than x."""
-        return self._at(functions.sf, x=x)
-
-    def logsf(self, x: ArrayLike) -> Array:
-        """The logarithm of `sf`."""
-        return self._at(functions.logsf, x=x)
-
-    def ppf(self, q: ArrayLike) -> Array:
-        """The inverse of `cdf`."""
-        return self._at(functions.ppf, q=q)
-
-    def isf(self, q: ArrayLike) -> Array:
-        """The inverse of `sf`."""
-        return self._at(functions.isf, q=q)
-
-    def stop_loss(self, x: ArrayLike) -> Array:
-        """`E (X - x)+`: the undiscounted price of a call."""
-        return self._at(functions.stop_loss, x=x)
-
-    def mean(self) -> Array:
-        """The mean."""
-        return self._at(functions.mean)
-
-    def var(self) -> Array:
-        """The variance."""
-        return self._at(functions.var)
-
-    def std(self) -> Array:
-        """The standard deviation."""
-        return self._at(functions.std)
 
     @own_transfers
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
