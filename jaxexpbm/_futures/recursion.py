@@ -17,10 +17,10 @@ from numpy.polynomial import hermite_e
 from jaxexpbm._engine.forms import materialise, matmul, where
 from jaxexpbm._engine.sharding import vary_like
 from jaxexpbm._futures.links import Chain, Links
-from jaxexpbm._numerics import fourier
 from jaxexpbm._numerics.normal import reach_of
 from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, log_mean_exp
+from jaxexpbm._numerics.waves import fourier
 
 _LAST_TERMS = 2  # of each kind, since a single coefficient may vanish by chance
 

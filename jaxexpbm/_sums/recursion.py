@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import materialise, reciprocal_near_one, where
 from jaxexpbm._engine.sharding import vary_like
-from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.scans import after
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line
-from jaxexpbm._numerics.wave_series import series
+from jaxexpbm._numerics.waves import cosines
+from jaxexpbm._numerics.waves.series import series
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.sharding import vary_like
-from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.normal import reach_of
 from jaxexpbm._numerics.special import add_term, epsilon, exp_less_line
-from jaxexpbm._numerics.wave_series import series
+from jaxexpbm._numerics.waves import cosines
+from jaxexpbm._numerics.waves.series import series
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.recursion import Spectrum, add_normal
 from jaxexpbm._sums.schedule import Steps

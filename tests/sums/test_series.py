@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxexpbm._numerics import cosines
 from jaxexpbm._numerics.special import add_term
-from jaxexpbm._numerics.wave_series import series
+from jaxexpbm._numerics.waves import cosines
+from jaxexpbm._numerics.waves.series import series
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 

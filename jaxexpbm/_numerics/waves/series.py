@@ -12,30 +12,30 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._numerics.polynomials import clenshaw
-from jaxexpbm._numerics.waves import cos_pi, factors, sin_pi, waves
+from jaxexpbm._numerics.waves.basis import cos_pi, factors, sin_pi, waves
 
 _SHORT = 56  # terms of a series that is always summed in one loop
 _MEDIUM = 80  # of one that is summed in one loop at `_MANY_POINTS`, which repay the compilation
 _MANY_POINTS = 1 << 14
-_STRETCH = 8  # terms to a loop, for the others
+_SEGMENT = 8  # terms to a loop, for the others
 _FEW_POINTS = 4  # up to which a faster series does not repay its compilation
-_LONGEST_PAIR = 160  # terms, up to which the recurrence is faster than matrix products
+_LONGEST_PAIR = 160  # terms, up to which the recurrence is faster than matrix products, by up to 1.7 times
 
 
 def _columns(coefficients: Array) -> list[Array]:
     return jnp.split(coefficients, coefficients.shape[-1], axis=-1)
 
 
-def _in_stretches(coefficients: Array, twice: Array, start: tuple[Array, Array]) -> tuple[Array, Array]:
+def _in_segments(coefficients: Array, twice: Array, start: tuple[Array, Array]) -> tuple[Array, Array]:
     """Clenshaw's recurrence as a loop, which is compiled for a few terms only."""
     n = coefficients.shape[-1]
-    length = math.gcd(n, _STRETCH)
+    length = math.gcd(n, _SEGMENT)
 
-    def add_stretch(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        stretch = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
-        return clenshaw(_columns(materialise(stretch)), twice, state)
+    def add_segment(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        segment = lax.dynamic_slice_in_dim(coefficients, n - length * (count + 1), length, axis=-1)
+        return clenshaw(_columns(materialise(segment)), twice, state)
 
-    return lax.fori_loop(0, n // length, add_stretch, start)
+    return lax.fori_loop(0, n // length, add_segment, start)
 
 
 @jax.jit
@@ -49,7 +49,7 @@ def _clenshaw(x: Array, coefficients: Array) -> tuple[Array, Array]:
     if n <= (_MEDIUM if is_many else _SHORT):
         last, before = clenshaw(_columns(coefficients), twice, start)
     else:
-        last, before = _in_stretches(coefficients, twice, start)
+        last, before = _in_segments(coefficients, twice, start)
     return last - twice / 2 * before, before
 
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import materialise, matmul
 from jaxexpbm._engine.linear import with_transpose
-from jaxexpbm._numerics.wave_series import series
-from jaxexpbm._numerics.waves import factors, products, waves
+from jaxexpbm._numerics.waves.basis import factors, products, waves
+from jaxexpbm._numerics.waves.series import series
 
 
 def coefficients(x: Array, masses: Array) -> Array:
