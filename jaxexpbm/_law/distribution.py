@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 from jax import Array
@@ -40,7 +41,7 @@ class ExpFunctional(Distribution):
     t: ArrayLike
     nu: ArrayLike
     scale: ArrayLike
-    _functions = ChainMap(vars(density), vars(moments), vars(quantiles))
+    _functions: ClassVar = ChainMap(vars(density), vars(moments), vars(quantiles))
 
     def __init__(self, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         given = {"t": t, "nu": nu, "scale": scale}

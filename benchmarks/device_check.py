@@ -1,6 +1,6 @@
 """Check the reference values on the device that JAX finds, and print the benchmark's main table there.
 
-Run as `python -m tools.device_check`, in a checkout. It needs the library alone, and fails if a value is off.
+Run as `python -m benchmarks.device_check`, in a checkout. It needs the library alone, and fails if a value is off.
 """
 
 import json
