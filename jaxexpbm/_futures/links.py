@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.scans import Remainders, in_order_mask, latest
+from jaxexpbm._numerics.scans import Remainders, from_here_on, in_order_mask, latest
 from jaxexpbm._numerics.special import by_type, nan_unless
 
 _IDLE = 0.1  # the deviation of a link that nothing depends on
@@ -30,8 +30,9 @@ class Chain(NamedTuple):
 
     links: Links
     final_share: Array  # for each term from the start on, its share in them; else 0
-    final_s: Array  # for those terms, the regression of the logarithm on the start's X
-    final_v: Array  # for the terms after the start, their v; else 0
+    final_s: Array
+    final_r: Array  # for the terms after the start, their r; else 1
+    final_v: Array  # and their v; else 0
 
 
 def _correlations(times: Array, expiries: Array, decay: Array, is_kept: Array) -> tuple[Array, Array]:
@@ -42,6 +43,25 @@ def _correlations(times: Array, expiries: Array, decay: Array, is_kept: Array) -
     apart = decay * where(is_kept & ~is_first, expiries - latest(expiries, is_kept), 0)
     r = where(is_first, 0, jnp.exp(-apart) * jnp.sqrt(where(is_first, 1, before) / times))
     return r, (times - before - before * jnp.expm1(-2 * apart)) / times
+
+
+def variances_by_link(sizes: Array, r: Array, v: Array) -> Array:
+    """What each link adds to the variance of the sum of `sizes[k] X_k`."""
+
+    def add(later: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
+        size, correlation = link
+        return correlation * (size + later), size + later
+
+    sizes, r = jnp.broadcast_arrays(sizes, r)
+    return lax.scan(add, jnp.zeros_like(sizes.T[0]), (sizes.T, r.T), reverse=True)[1].T ** 2 * v
+
+
+def _has_width(means: Array, s: Array, r: Array, v: Array) -> Array:
+    """Whether the links from each on are too wide to count to first order, whose error is the square of these sizes."""
+    of_sum = from_here_on(variances_by_link(means / means.sum(-1, keepdims=True) * s, r, v))
+    of_terms = from_here_on(lax.cummax(where(means != 0, s * s, 0), s.ndim - 1, reverse=True) * v)
+    negligible = by_type(s, float64=2.5e-5, float32=1e-3)
+    return (of_sum > negligible * of_sum[..., :1]) | (of_terms > negligible)
 
 
 def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: Array) -> Chain:
@@ -55,10 +75,7 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
     r, v = _correlations(times, expiries, decay, is_kept)
     s = vols * jnp.sqrt(where(is_kept, times, 1))
 
-    axis = s.ndim - 1
-    widest = lax.cummax(lax.stop_gradient(where(is_active, s * s, 0)), axis, reverse=True)
-    has_width = widest * v > by_type(s, float64=1e-7, float32=1e-5) * widest[..., :1]
-    terms = Remainders.of(means, has_width)
+    terms = Remainders.of(means, _has_width(*lax.stop_gradient((means, s, r, v))))
     links = Links(
         p=nan_unless(valid, terms.p),
         q=terms.q,
@@ -68,4 +85,4 @@ def of_futures(means: Array, times: Array, vols: Array, expiries: Array, decay: 
         is_start=terms.is_start.astype(s.dtype),
     )
     final_share = where(terms.is_start | terms.is_later, means / terms.sum_at_start, 0)
-    return Chain(links, final_share, s * jnp.cumprod(where(terms.is_later, r, 1), axis), where(terms.is_later, v, 0))
+    return Chain(links, final_share, s, where(terms.is_later, r, 1), where(terms.is_later, v, 0))

@@ -16,9 +16,8 @@ from numpy.polynomial import hermite_e
 
 from jaxexpbm._engine.forms import materialise, matmul, where
 from jaxexpbm._engine.sharding import vary_like
-from jaxexpbm._futures.links import Chain, Links
+from jaxexpbm._futures.links import Chain, Links, variances_by_link
 from jaxexpbm._numerics.normal import reach_of
-from jaxexpbm._numerics.scans import from_here_on
 from jaxexpbm._numerics.special import add_term, by_type, exp_less_line, log_mean_exp
 from jaxexpbm._numerics.waves import fourier
 
@@ -119,12 +118,12 @@ def law(chain: Chain, nodes: int, points: int) -> tuple[Conditional, LastCoeffic
     dtype = chain.links.s.dtype
     x, w, to_hermite = _rule(nodes, dtype)
     grid = (np.arange(points) / points).astype(dtype)
-    final_s = chain.final_s[:, None]
-    final = log_mean_exp(final_s * (x - final_s / 2), chain.final_share[:, None])[..., None]
-
+    share, s, r, v = (a[:, None] for a in (chain.final_share, chain.final_s, chain.final_r, chain.final_v))
+    regression = s * jnp.cumprod(r, -1)
+    log_means = regression * (x - regression / 2)  # of the final terms, given the start's X
+    final = log_mean_exp(log_means, share)[..., None]
     # To first order, the narrow links after the start add a normal variable. Its variance follows the shares given X.
-    shares = chain.final_share[:, None] * jnp.exp(final_s * (x - final_s / 2) - final)
-    final_variance = (from_here_on(shares * final_s) ** 2 * chain.final_v[:, None]).sum(-1, keepdims=True)
+    final_variance = variances_by_link(share * jnp.exp(log_means - final) * s, r, v).sum(-1, keepdims=True)
 
     def step(later: Conditional, link: Links) -> tuple[Conditional, _Record]:
         p, q, s, r, v, is_start = link

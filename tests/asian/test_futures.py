@@ -138,7 +138,8 @@ def test_calibration():
 @pytest.mark.parametrize(
     ("fixings", "vols", "decay"),
     [
-        *((np.full(4, 0.5), [0.4, 0.35, 0.3, 0.2], decay) for decay in (0.0, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)),
+        *((np.full(4, 0.5), [0.4, 0.35, 0.3, 0.2], decay) for decay in (0.0, 1e-9, 1e-7, 1e-6, 3e-5, 4e-5, 4e-4, 1e-3)),
+        (np.arange(1, 5) / 4, [0.4, 0.35, 0.3, 1e-4], 2.0),
         (np.arange(1, 5) / 4, [0.4, 0.35, 0.3, 0.1], 0.0),
     ],
 )
@@ -154,3 +155,11 @@ def test_a_roll_after_four_years():
     t = 4 + np.arange(22) / 261
     terms = {"vols": np.repeat([0.33, 0.25], 11), "expiries": t[10] + np.repeat([0, 1 / 12], 11), "decay": 2.0}
     assert discrete.on_futures(50.0, 50.0, t, is_call=False, **terms) == pytest.approx(11.0023496793, abs=5e-9)
+
+
+@pytest.mark.slow
+def test_a_strip_is_smooth_in_a_small_decay():
+    decay = np.array([0, 1e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3])
+    expiries = 1 + np.arange(1, 13) / 12
+    prices = discrete.on_futures(50.0, 50.0, np.ones(12), np.linspace(0.32, 0.28, 12), expiries=expiries, decay=decay)
+    assert_allclose(prices, np.polynomial.Polynomial.fit(decay, prices, 2)(decay), rtol=0, atol=5e-9, equal_nan=False)
