@@ -48,10 +48,6 @@ def _by_rotation(x: Array, masses: Array) -> Array:
 
 def _multiples(x: Array, count: int, amplitude: Array | None = None) -> Array:
     """`amplitude * cos(pi j x)` for j < count, as [row, j, point]. A long table has an even length."""
-    # For a single row, only the shortest recurrences repay their compilation.
-    if len(x) == 1 and x.size > _LONGEST_CHAIN**2:
-        cosines = cos_pi(np.arange(count, dtype=x.dtype)[:, None] * x[:, None])
-        return cosines if amplitude is None else amplitude[:, None] * cosines
     cosine = materialise(cos_pi(x))
     amplitude = ones_from(cosine) if amplitude is None else amplitude
     table = [amplitude, amplitude * cosine]
