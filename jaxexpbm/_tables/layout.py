@@ -15,6 +15,10 @@ MILLS_LOWEST = -1.5
 # The normal score of log-odds l >= 0 is l P(xi) on each of these cells.
 SCORE_CELLS = (1.0, 2, 0, 10)
 
+# The box of everyday points: for each type the largest t and |m|; and the normal score, with a margin over 6.
+BOX = {"float32": (0.25, 0.5), "float64": (0.1, 0.25)}
+BOX_REACH = 6.01
+
 # A patch of an atlas is a box of cells of this grid, in (d, m, tau), where tau = log(1 + t / ATLAS_T).
 ATLAS_T = 0.5
 ATLAS_GRID = ((2.0, 3, 5, 5), (2.0, 3, 3, 3), (4.0, 6, 0, 1))
