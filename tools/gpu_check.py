@@ -1,7 +1,8 @@
 """Compile for an H100, and print launches, waits and memory. Run as `python -m tools.gpu_check [name ...]`.
 
 First come the main jobs, and then every public function with its gradient, in both types. Names choose among the
-functions; `jobs` stands for the first table. The figures are counts from the compiler, and no speeds.
+functions; `jobs` stands for the first table. The figures are counts from the compiler, and no speeds. The
+ordinary way is that of a batch that needs no fallback; the dearest takes every fallback once.
 """
 
 import sys
@@ -24,9 +25,11 @@ def jobs() -> dict[str, tuple]:
     likelihood = jax.value_and_grad(lambda *args: eb.averages_logpdf(*args).sum(), (1, 2))
     return {
         "`logpdf`, own parameters, 1e6 points": (eb.logpdf, points, points, points),
+        "The same, with its gradient": (summed(eb.logpdf), *[points] * 4),
         "`logpdf`, shared parameters, 1e6 points": (eb.logpdf, points, 1.0, 1.0),
         "`series.pdf`, 1e6 points": (eb.series.pdf, points, points),
         "`asian.price`, 1e6 options": (eb.asian.price, *[points] * 4),
+        "The same, with their gradient": (summed(eb.asian.price), *[points] * 4),
         "`discrete.price`, 1e4 options of 52 fixings": (discrete.price, options, options, weeks, options),
         "`discrete.on_futures`, 1e4 options of 22 fixings": (
             discrete.on_futures,
@@ -44,12 +47,19 @@ def jobs() -> dict[str, tuple]:
 
 
 def heading(*columns: str) -> None:
-    print("\n|", " | ".join([*columns, "Launches", "Waits", "MB"]), "|\n|", "--- | " * (len(columns) + 3))
+    names = [*columns, "Launches, ordinary", "Waits", "Launches, dearest", "Waits", "MB"]
+    print("\n|", " | ".join(names), "|\n|", "--- | " * len(names))
 
 
 def report(cells: list[str], function: Callable[..., Any], *args: Any) -> None:
-    launches, waits, megabytes = gpu_compile.counts(gpu_compile.compiled(function, *args))
-    print("|", " | ".join([*cells, f"{launches:,}", f"{waits:,}", f"{megabytes:,.0f}"]), "|", flush=True)
+    program = gpu_compile.compiled(function, *args)
+    ordinary, dearest = gpu_compile.counts(program, cheapest=True), gpu_compile.counts(program)
+    figures = ordinary.launches, ordinary.waits, dearest.launches, dearest.waits, dearest.megabytes
+    print("|", " | ".join([*cells, *(f"{figure:,.0f}" for figure in figures)]), "|", flush=True)
+
+
+def summed(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.value_and_grad(lambda *args: function(*args).sum(), (1, 2, 3))
 
 
 def with_gradient(call: Call) -> Callable[..., Any]:
@@ -58,10 +68,11 @@ def with_gradient(call: Call) -> Callable[..., Any]:
 
 def main(names: list[str]) -> None:
     if "jobs" in names:
-        heading("Job, in float64")
-        with jax.enable_x64(True):
-            for name, job in jobs().items():
-                report([name], *job)
+        for dtype in ("float32", "float64"):
+            heading(f"Job, in {dtype}")
+            with jax.enable_x64(dtype == "float64"):
+                for name, job in jobs().items():
+                    report([name], *job)
     heading("Function and gradient", "Type")
     for name in (name for name in names if name != "jobs"):
         for dtype in (np.float32, np.float64):
