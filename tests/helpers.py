@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from jaxexpbm._engine.programs import fast_path_only
+from jaxexpbm._engine.programs import Effort, limited_to
 from jaxexpbm._integral import kernels
 
 ROOT = Path(__file__).parents[1]
@@ -45,7 +45,7 @@ jitted = functools.cache(jax.jit)
 
 def soon(function):
     """No transformation looks inside a primitive, so the slow methods are left out; and so is XLA's tuning."""
-    return jax.jit(fast_path_only(function), compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(limited_to(Effort.FAST_PATH, function), compiler_options={"xla_backend_optimization_level": 0})
 
 
 def public_functions():

@@ -2,7 +2,7 @@
 
 A program takes a second to compile, and JAX compiles one for each shape. So outside `jit`, small calls are padded to a
 few shapes. On a CPU they pass through NumPy as a table [argument, point], and only the points that the fast path
-cannot serve go on to the complete program.
+cannot serve go on to the slow methods. A large call of everyday points first tries the polynomial alone.
 """
 
 import functools
@@ -21,12 +21,15 @@ from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed
 from jaxexpbm._calls.terms import Arguments
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import eager_jit, fast_path_only, is_eager, is_traced
+from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_readable, is_traced, limited_to
+from jaxexpbm._tables.layout import BOX
+
+LawOf = Callable[[Callable[[str], np.ndarray]], tuple[Any, Any]]  # from a reader of the arguments to t and nu t
 
 SMALL = 8192  # the largest call that is padded to a common shape
 _BLOCK = 1024  # points to a call of the fast path. Fewer are taken one by one, so that they do not pay for a block
 _ONE_BY_ONE = 64  # points to a call of that program
-_SLOW_BLOCK = 256  # points to a call of the complete program. With one law, more than these repay an interpolant
+_SLOW_BLOCK = 256  # points to a call of the slow methods. With one law, more than these repay an interpolant
 _INTERPOLATED_FROM = 1 << 17  # points with one law, from which the interpolant beats the fast path
 
 
@@ -57,11 +60,12 @@ class _Output(NamedTuple):
 class Elementwise:
     """The programs of one function, and the choice among them."""
 
-    def __init__(self, function: Callable[..., Any], shares: bool) -> None:
+    def __init__(self, function: Callable[..., Any], shares: bool, law_of: LawOf | None) -> None:
         parameters = inspect.signature(function).parameters
         self._names = list(parameters)
         self._optional = [name for name, parameter in parameters.items() if parameter.default is None]
         self._shares = shares
+        self._law_of = law_of
 
         def at(*values: Array) -> Any:
             return function(**dict(zip(self._names, values, strict=True)))
@@ -82,9 +86,9 @@ class Elementwise:
             return _Output(jnp.stack(jax.tree.leaves(result)), jax.tree.map(lambda r: r[0], result))
 
         self._any_shape = Staged(lambda arguments: function(**arguments), missing=self._missing)
-        self._one_by_one = eager_jit(fast_path_only(one_by_one))
-        self._fast_block = eager_jit(fast_path_only(block))
-        self._complete_block = eager_jit(block)
+        self._one_by_one = eager_jit(limited_to(Effort.FAST_PATH, one_by_one))
+        self._fast_block = eager_jit(limited_to(Effort.FAST_PATH, block))
+        self._general_block = eager_jit(limited_to(Effort.GENERAL, block))
 
     def __call__(self, arguments: Arguments) -> Any:
         arguments = arguments | {name: np.nan for name in self._optional if arguments[name] is None}
@@ -93,12 +97,25 @@ class Elementwise:
             return self._any_shape.complete(arguments)
         n = math.prod(shape)
         is_one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
+        if n > SMALL and self._is_everyday(arguments):
+            result = self._any_shape.attempt(arguments, effort=Effort.POLYNOMIAL)
+            if result is not None:
+                return result
         if is_one_law and n >= _INTERPOLATED_FROM:
-            return self._any_shape.complete(arguments)
+            return self._any_shape.general(arguments)
         if not 0 < n <= SMALL or not is_plain(arguments.values()):
             return self._any_shape(arguments)
         with nans_allowed(), np.errstate(over="ignore"):
             return (self._through_numpy if on_host() else self._padded_on_device)(arguments, shape, is_one_law)
+
+    def _is_everyday(self, arguments: Arguments) -> bool:
+        """Whether to try the polynomial. A CPU looks at the parameters first, so as not to compile it in vain."""
+        if self._law_of is None or not on_host() or not is_readable(*arguments.values()):
+            return self._law_of is not None
+        largest_t, largest_m = BOX[common_dtype(*arguments.values()).name]
+        with np.errstate(all="ignore"):
+            t, m = self._law_of(lambda name: np.asarray(arguments[name]))
+            return not (np.any(t > largest_t) or np.any(abs(m) > largest_m))
 
     def _missing(self, arguments: Arguments) -> Any:
         """Where a NaN in an argument makes the result NaN by any method."""
@@ -123,7 +140,7 @@ class Elementwise:
         pending = in_doubt(results, self._missing(dict(zip(self._names, table, strict=True)))).any(0)
         if pending.any():
             is_one_law = is_one_law and pending.sum() > _SLOW_BLOCK
-            results[:, pending], first = _in_blocks(self._complete_block, table[:, pending], _SLOW_BLOCK, is_one_law)
+            results[:, pending], first = _in_blocks(self._general_block, table[:, pending], _SLOW_BLOCK, is_one_law)
         if not shape:
             return first
         return jax.tree.unflatten(jax.tree.structure(first), [jax.device_put(r.reshape(shape)) for r in results])

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, TypeVar
 
 from jaxexpbm._calls.arguments import read
-from jaxexpbm._calls.dispatch import Elementwise
+from jaxexpbm._calls.dispatch import Elementwise, LawOf
 from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._calls.terms import Arguments, on_aligned
 
@@ -41,6 +41,7 @@ def public(
     *,
     per_term: Collection[str] = (),
     shares: bool = False,
+    law_of: LawOf | None = None,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a function of arrays public.
 
@@ -50,6 +51,7 @@ def public(
         per_term: The arguments whose last axis runs over terms. The function then receives all of them `aligned`.
             Without any it is elementwise, and receives NaN for None.
         shares: Whether it is fastest on a large batch in its first argument, with scalars for the others.
+        law_of: Finds t and nu t, for a function that has a polynomial for everyday points.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -61,7 +63,9 @@ def public(
             def body(**arguments: Any) -> R:
                 return function(**(rewrite(arguments) if rewrite else arguments))  # type: ignore[call-arg]
 
-            return Staged(functools.partial(on_aligned, body, per_term)) if per_term else Elementwise(body, shares)
+            if per_term:
+                return Staged(functools.partial(on_aligned, body, per_term))
+            return Elementwise(body, shares, law_of)
 
         @functools.wraps(function)
         @own_transfers

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxexpbm._engine.programs import eager_jit, fast_path_only, is_eager, is_traced
+from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_traced, limited_to
 from jaxexpbm._engine.sharding import in_mesh_of
 
 P = ParamSpec("P")
@@ -46,7 +46,7 @@ def in_doubt(output: Any, missing: Any = False) -> Any:
 
 
 class Staged:
-    """A function, jitted without its slow methods and with them.
+    """A function, jitted for each `Effort`. Outside `jit` it compiles the slow methods only if it needs them.
 
     Args:
         function: Takes its static arguments first.
@@ -74,21 +74,20 @@ class Staged:
             return result, functools.reduce(operator.or_, doubts)
 
         self.complete = jax.jit(complete, static_argnums=range(static))
-        self._fast_path = eager_jit(fast_path_only(attempt), static)
+        self.general = jax.jit(limited_to(Effort.GENERAL, complete), static_argnums=range(static))
+        self._attempts = {e: eager_jit(limited_to(e, attempt), static) for e in (Effort.POLYNOMIAL, Effort.FAST_PATH)}
         self._is_final = is_final
 
-    def attempt(self, *args: Any) -> Any:
-        """The result of the fast path, or None. Only one flag leaves the device.
-
-        It is always tried first. The two programs round differently, and the same call must give the same bits.
-        """
-        if not is_eager() or is_traced(args):
-            return None
+    def attempt(self, *args: Any, effort: Effort = Effort.FAST_PATH) -> Any:
+        """Outside `jit`, the result of one kind of method, or None. Only one flag leaves the device."""
         with nans_allowed():
-            result, doubt = self._fast_path(*args)
+            result, doubt = self._attempts[effort](*args)
         return result if self._is_final or not jax.device_get(doubt) else None
 
     @own_transfers
     def __call__(self, *args: Any) -> Any:
+        if not is_eager() or is_traced(args):
+            return self.complete(*args)
+        # The fast path always comes first. The programs round differently, and one call must always give the same bits.
         result = self.attempt(*args)
-        return self.complete(*args) if result is None else result
+        return self.general(*args) if result is None else result

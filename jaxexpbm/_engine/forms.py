@@ -58,6 +58,11 @@ def materialise(value: Array) -> Array:
     return lax.div(value, lax.eq(value, value).astype(value.dtype))
 
 
+def as_data(table: np.ndarray) -> tuple[Array, ...]:
+    """The rows of a table, as columns. Some hundreds of literals in one loop would make LLVM take all memory."""
+    return jnp.unstack(lax.optimization_barrier(jnp.asarray(table[..., None])))
+
+
 def ones_from(x: Array) -> Array:
     """Ones that XLA computes in the loop that gives x. A constant would get a loop of its own."""
     return x**0

@@ -18,7 +18,6 @@ from jax.interpreters import ad, batching
 from jaxexpbm._engine import programs, rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.methods import Method, Orders, count_outputs, run
-from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
 
 _kernel_p = Primitive("jaxexpbm_kernel")
@@ -43,9 +42,8 @@ class Kernel:
         return self._outputs((), *args)[0]
 
     def _outputs(self, orders: Orders, *args: Array) -> list[Array]:
-        effort = programs.effort()
-        cheap = tuple(method for method in self.methods if method.effort == effort != Effort.COMPLETE)
-        return _bind(*args, methods=cheap or self.methods, sharing=self.sharing, orders=orders)
+        held = tuple(method for method in self.methods if method.effort in programs.effort())
+        return _bind(*args, methods=held or self.methods, sharing=self.sharing, orders=orders)
 
     def linearised_miss(self, v: Array, args: Sequence[Array], tangents: rules.Tangents) -> tuple[Array, Array]:
         """`rules.linearised` for `f(v, *parameters) - target`, from one pass. An infinite target skips a point."""

@@ -29,6 +29,7 @@ Results = list[Array]  # the value, and then each derivative
 # Points to a step when they share their work, and so need only a few numbers each.
 _SHARING_CHUNK = 1 << 15
 _ACCELERATOR_SHARING_CHUNK = 1 << 22
+_POLYNOMIAL_FROM = 128  # points; fewer would not repay its compilation
 _TILED_FROM = 8192  # points, from which sorting them by their tables repays
 
 
@@ -82,27 +83,42 @@ class Batch(NamedTuple):
 class Method:
     """One way to compute a function `f(v, *parameters)`."""
 
-    effort = Effort.COMPLETE  # of the cheapest program that holds it
+    effort = Effort.SLOW
     has_set_up = False  # whether it does much work for each set of parameters
 
     def suits(self, batch: Batch) -> bool:
         return True
 
+    def successors(self, later: "list[Method]", batch: Batch) -> "list[Method]":
+        """Those of the later methods that are worth compiling after this one."""
+        return later
+
     def on_all(self, batch: Batch) -> Results:
         raise NotImplementedError
 
-    def on_few(self, batch: Batch, results: Results) -> Results:
-        """The results, with some pending points served. A method without a form for that leaves them to the next."""
-        return results
-
-    def on_many(self, batch: Batch, results: Results) -> Results:
-        pending = batch.pending(results)
-        return [where(pending, new, old) for new, old in zip(self.on_all(batch), results, strict=True)]
-
     def on_pending(self, batch: Batch, results: Results) -> Results:
-        """Gathering a point costs a fast method about as much as computing three."""
-        are_many = batch.pending(results).sum(dtype=np.int32) > batch.size // 4
-        return lax.cond(are_many, *(functools.partial(form, batch) for form in (self.on_many, self.on_few)), results)
+        """The results, with the pending points served where it holds. A method that always comes first needs none."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Polynomial(Method):
+    """A function without work arrays or loops, which takes a whole batch at once. It comes first in a list."""
+
+    function: Function
+    effort = Effort.POLYNOMIAL
+
+    def suits(self, batch: Batch) -> bool:
+        return batch.size >= _POLYNOMIAL_FROM
+
+    def on_all(self, batch: Batch) -> Results:
+        stack = with_derivatives(self.function, batch.orders)(*batch.args)
+        return [settled(result, *batch.args) for result in jnp.unstack(stack)]
+
+    def covers(self, batch: Batch) -> Array:
+        """For points with one law, where the function holds on an interval. So the two outermost points decide."""
+        ends = [a if a.size == 1 else jnp.stack([a.min(), a.max()]) for a in batch.args]
+        return ~jnp.isnan(self.function(*ends)).any()
 
 
 @functools.cache
@@ -124,13 +140,13 @@ class InChunks(Method):
 
     function: Function
     chunk: int = 256
-    effort: Effort = Effort.COMPLETE
+    effort: Effort = Effort.SLOW
     table_of: Function | None = None
 
     def _on_part(self, batch: Batch, v: Array, *parameters: Array, tiled: bool = False) -> Array:
         function = with_derivatives(_on_tiles(self.function) if tiled else self.function, batch.orders)
         # A NaN ends a point's loops at once.
-        live = where(jnp.isinf(v) | _has_nan([v, *parameters]), jnp.nan, v) if self.effort == Effort.COMPLETE else v
+        live = where(jnp.isinf(v) | _has_nan([v, *parameters]), jnp.nan, v) if self.effort == Effort.SLOW else v
         return settled(function(live, *parameters), v, *parameters)
 
     def on_all(self, batch: Batch) -> Results:
@@ -145,32 +161,44 @@ class InChunks(Method):
             stacks = in_chunks(function, batch.args, outputs, chunk_for(self.chunk, batch.on_cpu))
         return [result for stack in stacks for result in jnp.unstack(stack)]
 
-    def on_few(self, batch: Batch, results: Results) -> Results:
-        function = with_derivatives(self.function, batch.orders)
-        return fill_pending(function, batch.args, batch.pending(results), results, chunk_for(self.chunk, batch.on_cpu))
-
     def on_pending(self, batch: Batch, results: Results) -> Results:
-        if self.effort == Effort.COMPLETE:
-            return self.on_few(batch, results)
-        if batch.size <= chunk_for(self.chunk, batch.on_cpu):
-            return self.on_many(batch, results)
-        return super().on_pending(batch, results)
+        pending = batch.pending(results)
+        chunk = chunk_for(self.chunk, batch.on_cpu)
+
+        def on_few(results: Results) -> Results:
+            return fill_pending(with_derivatives(self.function, batch.orders), batch.args, pending, results, chunk)
+
+        def on_many(results: Results) -> Results:
+            return [where(pending, new, old) for new, old in zip(self.on_all(batch), results, strict=True)]
+
+        if self.effort == Effort.SLOW:
+            return on_few(results)
+        if batch.size <= chunk:
+            return on_many(results)
+        # Gathering a point costs a fast method about as much as computing three.
+        return lax.cond(pending.sum(dtype=np.int32) > batch.size // 4, on_many, on_few, results)
 
 
-def run(methods: Sequence[Method], sharing: Sequence[int], orders: Orders, on_cpu: bool, *args: Array) -> Results:
-    """The parameters are scalars, or have the shape of the first argument. A point that no method serves is NaN."""
-    if not args[0].size:
-        return [jnp.zeros_like(args[0])] * count_outputs(orders)
-    is_sharing = bool(sharing) and all(args[i].size == 1 for i in sharing)
-    batch = Batch([a.ravel() for a in args], orders, on_cpu, is_sharing)
-    first, *others = (method for method in methods if method.suits(batch))
+def _in_order(methods: Sequence[Method], batch: Batch) -> Results:
+    first, *others = methods
+    if isinstance(first, Polynomial) and batch.is_sharing and others:
+        # With one law the next method is nearly as fast, so two passes would not repay.
+        return lax.cond(first.covers(batch), lambda: first.on_all(batch), lambda: _in_order(others, batch))
 
     def pass_on(results: Results) -> Results:
-        for method in others:
+        for method in first.successors(others, batch):
             results = method.on_pending(batch, results)
         return results
 
     results = first.on_all(batch)
-    if others:
-        results = lax.cond(batch.pending(results).any(), pass_on, lambda results: results, results)
-    return [result.reshape(args[0].shape) for result in results]
+    return lax.cond(batch.pending(results).any(), pass_on, lambda results: results, results) if others else results
+
+
+def run(methods: Sequence[Method], sharing: Sequence[int], orders: Orders, on_cpu: bool, *args: Array) -> Results:
+    """The parameters are scalars, or have the shape of the first argument. A point that no method serves is NaN."""
+    is_sharing = bool(sharing) and all(args[i].size == 1 for i in sharing)
+    batch = Batch([a.ravel() for a in args], orders, on_cpu, is_sharing)
+    suitable = [method for method in methods if method.suits(batch)]
+    if not batch.size or not suitable:
+        return [jnp.full_like(args[0], jnp.nan)] * count_outputs(orders)
+    return [result.reshape(args[0].shape) for result in _in_order(suitable, batch)]

@@ -19,11 +19,14 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class Effort(enum.Enum):
-    """The methods that a program holds."""
+class Effort(enum.Flag):
+    """The kinds of method that a program holds."""
 
-    FAST_PATH = enum.auto()  # the one that serves most points, and compiles soon
-    COMPLETE = enum.auto()  # all, as under a user's `jit`
+    POLYNOMIAL = enum.auto()  # the fastest, for large batches of everyday points
+    FAST_PATH = enum.auto()  # serves most points, and compiles soon
+    SLOW = enum.auto()
+    GENERAL = FAST_PATH | SLOW  # enough for any point
+    COMPLETE = POLYNOMIAL | GENERAL  # as under a user's `jit`
 
 
 # JAX keys its caches on this context, so a function is traced anew for each effort. Only the engine reads it.
@@ -53,7 +56,7 @@ def effort() -> Effort:
 
 def affordable(choices: Sequence[R]) -> tuple[R, ...]:
     """Of some choices in order of cost, those that the present program holds."""
-    return tuple(choices if effort() == Effort.COMPLETE else choices[:1])
+    return tuple(choices if Effort.SLOW in effort() else choices[:1])
 
 
 def by_platform(function: Callable[[bool], R]) -> R:
@@ -74,8 +77,8 @@ def _for_short_compilation() -> dict[str, Any]:
     return options
 
 
-def fast_path_only(function: Callable[..., Any], effort: Effort = Effort.FAST_PATH) -> Callable[..., Any]:
-    """`function`, with NaN wherever it would take a slower method."""
+def limited_to(effort: Effort, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with NaN wherever it would take a method of another kind."""
 
     def limited(*args: Any, **kwargs: Any) -> Any:
         with _effort(effort):

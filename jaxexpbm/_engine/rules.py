@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -118,11 +119,13 @@ class _SlopeInFirst:
         return total(zero, [factor(i) * tangent for i, tangent in enumerate(tangents) if tangent is not None])
 
 
-def partial_derivative(function: Callable[..., Array], argnum: int) -> Callable[..., Array]:
+def partial_derivative(function: Callable[..., Any], argnum: int) -> Callable[..., Any]:
     """Of an elementwise function."""
-    return lambda *args: jax.jvp(in_arguments(function, args, [argnum]), [args[argnum]], [jnp.ones_like(args[argnum])])[
-        1
-    ]
+
+    def derivative(*args: Array) -> Any:
+        return pushforward(function, args, [jnp.ones_like(a) if i == argnum else None for i, a in enumerate(args)])
+
+    return derivative
 
 
 def slope_in_first(function: Callable[..., Array], like: Array, *args: Array) -> Array:
@@ -141,6 +144,12 @@ def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
 def moving(tangents: Sequence[Any]) -> list[Array | None]:
     """The tangents that JAX hands to a primitive, with None for its symbolic zeros."""
     return [None if isinstance(d, ad.Zero) or d.dtype == jax.dtypes.float0 else d for d in tangents]
+
+
+def raised(order: tuple[int, ...], tangents: Sequence[Any]) -> list[tuple[Any, Array]]:
+    """For the `custom_jvp` of a partial derivative: each tangent that moves, with the order that multiplies it."""
+    orders = [(*order[:i], order[i] + 1, *order[i + 1 :]) for i in range(len(order))]
+    return [(higher, d) for higher, d in zip(orders, tangents, strict=True) if not isinstance(d, SymbolicZero)]
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tuple[Array, Array]:

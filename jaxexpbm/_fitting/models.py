@@ -15,7 +15,7 @@ from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Lifted, lift
-from jaxexpbm._engine.programs import fast_path_only, is_eager, is_readable, is_traced
+from jaxexpbm._engine.programs import Effort, is_eager, is_readable, is_traced, limited_to
 from jaxexpbm._engine.sharding import replicated, varies_like, vary_like
 from jaxexpbm._fitting import bounds
 from jaxexpbm._fitting.bounds import Box
@@ -161,7 +161,7 @@ def run(
             numbers = _repaired(formula, numbers, start.x, Sample(where(defined, weights, 0)), defined)
         return numbers, start, weights, defined, *others
 
-    formula, numbers = (fast_path_only(lift) if is_eager() else lift)(model, start.x)
+    formula, numbers = (limited_to(Effort.FAST_PATH, lift) if is_eager() else lift)(model, start.x)
     if not is_eager() or is_traced((numbers, start, weights, others)):
         return fit(Recipe(formula, optimizer, reverse), *arguments(formula, numbers, True))
 
@@ -172,5 +172,5 @@ def run(
     result = compiled(formula, numbers).attempt(*arguments(formula, numbers, reverse))
     if result is not None:
         return result
-    formula, numbers = lift(model, start.x)
-    return compiled(formula, numbers).complete(*arguments(formula, numbers, reverse))
+    formula, numbers = limited_to(Effort.GENERAL, lift)(model, start.x)
+    return compiled(formula, numbers).general(*arguments(formula, numbers, reverse))

@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import materialise, matmul, powers, take, where
 from jaxexpbm._integral.atlas_table import GRID, Table, Terms, load
 from jaxexpbm._numerics.polynomials import horner, piecewise
@@ -212,13 +212,7 @@ def _partial(terms: Terms, order: Order, place: _Own | _Section | _Slab, *point:
 
 def _partial_jvp(terms: Terms, order: Order, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Each partial derivative is one more polynomial of the same coefficients, however many directions are asked for.
-    i, j, k = order
-    raised = ((i + 1, j, k), (i, j + 1, k), (i, j, k + 1))
-    parts = [
-        _partial(terms, higher, *primals) * tangent
-        for higher, tangent in zip(raised, tangents[1:], strict=True)
-        if not isinstance(tangent, SymbolicZero)
-    ]
+    parts = [_partial(terms, higher, *primals) * d for higher, d in rules.raised(order, tangents[1:])]
     return _partial(terms, order, *primals), functools.reduce(jnp.add, parts)
 
 

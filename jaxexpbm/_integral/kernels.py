@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.kernel import Kernel, inverse
-from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.methods import InChunks, Polynomial
 from jaxexpbm._engine.programs import Effort
-from jaxexpbm._integral import by_atlas, by_interpolant, by_quadrature, origin
+from jaxexpbm._integral import by_atlas, by_interpolant, by_polynomial, by_quadrature, origin
 from jaxexpbm._numerics.interpolant import Interpolation
 
 # Positions among the arguments.
@@ -18,18 +18,21 @@ _EDGE = 3
 
 # A tail costs far more than a density by quadrature, so it has shorter chunks, and its interpolant pays sooner.
 log_density = Kernel(
+    Polynomial(by_polynomial.log_density),
     Interpolation(by_interpolant.grid_for_density, by_quadrature.log_density, repaid_from=8192, bound=_EDGE),
     InChunks(by_atlas.log_density, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
     InChunks(by_quadrature.log_density, chunk=32),
     sharing=_LAW,
 )
 log_odds = Kernel(
+    Polynomial(by_polynomial.log_odds),
     Interpolation(by_interpolant.grid_for_tails, by_interpolant.log_odds, repaid_from=1024, bound=_EDGE),
     InChunks(by_atlas.log_odds, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
     InChunks(by_quadrature.log_odds, chunk=4),
     sharing=_LAW,
 )
 _quantile = Kernel(
+    Polynomial(by_polynomial.quantile),
     Interpolation(by_interpolant.grid_for_quantiles, by_interpolant.quantile, repaid_from=1024),
     InChunks(by_atlas.quantile, effort=Effort.FAST_PATH, table_of=by_atlas.quantile_patch),
     InChunks(by_atlas.quantile_by_search),

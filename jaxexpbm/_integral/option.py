@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel, inverse
-from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.methods import InChunks, Polynomial
 from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.sharding import while_loop
-from jaxexpbm._integral import atlas, by_quadrature, shape
+from jaxexpbm._integral import atlas, box, by_quadrature, shape
 from jaxexpbm._integral.domain import MAX_T, supported
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.black import black_deviation, log_black, rough_deviation
@@ -28,6 +28,10 @@ _MOST_PATCHES = 3
 _LARGEST_GUESS = 1.3  # of s: just inside the atlas
 
 _LogValue = Callable[[Array, Array, Array, Array], Array]
+
+
+def _by_polynomial(d: Array, s: Array, mu: Array, side: Array) -> Array:
+    return log_black(d, s * box.value("volatility", d, s * s, mu), side)
 
 
 def _by_atlas(d: Array, s: Array, mu: Array, side: Array) -> Array:
@@ -55,6 +59,7 @@ def _exp(log_value: _LogValue) -> _LogValue:
 
 
 _value = Kernel(
+    Polynomial(_exp(_by_polynomial)),
     InChunks(_exp(_by_atlas), effort=Effort.FAST_PATH, table_of=_patch),
     InChunks(_exp(_by_quadrature), chunk=4),
     sharing=(1, 2),

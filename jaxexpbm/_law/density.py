@@ -11,7 +11,7 @@ from jaxexpbm._checks.advice import on_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._integral import kernels, origin, shape
-from jaxexpbm._law.parameters import Parameters, point_and_law
+from jaxexpbm._law.parameters import Parameters, point_and_law, t_and_m
 from jaxexpbm._numerics.special import log, log_sigmoid, positive, sigmoid
 
 
@@ -48,7 +48,7 @@ def log_density(x: Array, law: Parameters) -> Array:
     return where(at.inside, at.value - at.log_x - at.z, -jnp.inf)
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def logpdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The log-density of `scale * A`, where A is the integral of `exp(2 (B_s + nu s))` over [0, t].
 
@@ -68,7 +68,7 @@ def logpdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     return log_density(*point_and_law(x, t, nu, scale))
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def pdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The density of `scale * A`. The arguments are those of `logpdf`.
 
@@ -84,7 +84,7 @@ def _probability(at: _Evaluation, sign: int) -> Array:
     return where(at.inside, sigmoid(sign * at.value), (at.high == (sign > 0)).astype(at.value.dtype))
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def cdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`P(scale * A <= x)`, with relative accuracy in the left tail. The arguments are those of `logpdf`.
 
@@ -95,7 +95,7 @@ def cdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
     return _probability(_evaluate(kernels.log_odds, *point_and_law(x, t, nu, scale), far=False), 1)
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def sf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`P(scale * A > x)`, with relative accuracy in the right tail. The arguments are those of `logpdf`.
 
@@ -106,7 +106,7 @@ def sf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) 
     return _probability(_evaluate(kernels.log_odds, *point_and_law(x, t, nu, scale), far=False), -1)
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def logcdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The logarithm of `cdf`, also where that underflows or rounds to 1.
 
@@ -119,7 +119,7 @@ def logcdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     return where(at.inside, value, where(at.high, 0, -jnp.inf))
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def logsf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The logarithm of `sf`, also where that underflows or rounds to 1.
 

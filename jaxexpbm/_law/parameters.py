@@ -1,6 +1,7 @@
 """From a user's (t, nu, scale) to the variables of the mathematics."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -39,6 +40,10 @@ class Parameters(NamedTuple):
             nan_unless(valid & positive(unit), unit),
             unit / t if scale is None else scale,
         )
+
+
+def t_and_m(read: Callable[[str], Any]) -> tuple[Any, Any]:
+    return read("t"), read("nu") * read("t")
 
 
 def point_and_law(x: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> tuple[Array, Parameters]:

@@ -10,18 +10,18 @@ from jaxexpbm._calls.public import public
 from jaxexpbm._checks.advice import on_law
 from jaxexpbm._checks.draws import uniform_log_odds
 from jaxexpbm._integral import kernels
-from jaxexpbm._law.parameters import point_and_law
+from jaxexpbm._law.parameters import point_and_law, t_and_m
 from jaxexpbm._numerics.odds import from_log_odds, logit
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def at_log_odds(log_odds: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
     """The quantile whose log-odds, log cdf - log sf, are given."""
     log_odds, law = point_and_law(log_odds, t, nu, scale)
     return from_log_odds(log_odds, kernels.quantile(log_odds, law.t, law.m), law.unit)
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The x with `cdf(x) = q`, differentiable in every argument.
 
@@ -39,7 +39,7 @@ def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
     return at_log_odds(logit(q), t, nu, scale)
 
 
-@public(on_law, shares=True)
+@public(on_law, shares=True, law_of=t_and_m)
 def isf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """The x with `sf(x) = q`. The arguments are those of `ppf`.
 

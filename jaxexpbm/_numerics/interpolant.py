@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxexpbm._engine.forms import materialise, matmul, where
-from jaxexpbm._engine.methods import Batch, Function, Method, Results, settled, with_derivatives
+from jaxexpbm._engine.methods import Batch, Function, InChunks, Method, Results, settled, with_derivatives
 from jaxexpbm._numerics import polynomials
 from jaxexpbm._numerics.cells import Cells
 from jaxexpbm._numerics.special import by_type, epsilon
@@ -99,6 +99,13 @@ class Interpolation(Method):
 
     def suits(self, batch: Batch) -> bool:
         return batch.size >= self.repaid_from and all(a.size == 1 for a in batch.args[1:])
+
+    def successors(self, later: list[Method], batch: Batch) -> list[Method]:
+        """Only the last method reaches farther. In chunks as long as the grid, it shares the samples' compiled code."""
+        last = later[-1]
+        if batch.on_cpu and isinstance(last, InChunks) and last.function is self.sample:
+            return [replace(last, chunk=self.grid(*batch.args[1:]).terms * CELLS.size)]
+        return [last]
 
     def on_all(self, batch: Batch) -> Results:
         v, *parameters = batch.args

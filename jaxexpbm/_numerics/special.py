@@ -88,14 +88,18 @@ def log1p(x: Array) -> Array:
     return where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
 
 
+def log_exprel_near_zero(x: Array) -> Array:
+    """`log_exprel`, for |x| <= 1."""
+    return x * (0.5 + x * horner([c / (2 * k) for k, c in enumerate(_BERNOULLI, 1)], x * x))
+
+
 @with_partials(lambda dx, _, x: dx * log_exprel_slope(x))
 def log_exprel(x: Array) -> Array:
     """log((exp(x) - 1) / x), with relative accuracy at 0 and no overflow."""
     small = abs(x) < 1
     near = where(small, x, 0)
     far = where(small, 1, abs(x))
-    series = horner([c / (2 * k) for k, c in enumerate(_BERNOULLI, 1)], near * near)
-    return where(small, near * (0.5 + near * series), jnp.maximum(x, 0) + jnp.log((1 - jnp.exp(-far)) / far))
+    return where(small, log_exprel_near_zero(near), jnp.maximum(x, 0) + jnp.log((1 - jnp.exp(-far)) / far))
 
 
 def log_exprel_slope(x: Array) -> Array:

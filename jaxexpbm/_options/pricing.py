@@ -1,6 +1,7 @@
 """Prices, Greeks and implied volatility of options on the continuous average."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,12 @@ def _price(spot: Array, strike: Array, maturity: Array, vol: Array, *terms: Arra
     return payoff.price(rules.corrected(maturity == 0, 0, value))
 
 
-@public(check_continuous)
+def _t_and_m(read: Callable[[str], Any]) -> tuple[Any, Any]:
+    t = read("vol") ** 2 * read("maturity") / 4
+    return t, (read("rate") - read("dividend")) * read("maturity") / 2 - t
+
+
+@public(check_continuous, law_of=_t_and_m)
 def price(
     spot: ArrayLike,
     strike: ArrayLike,

@@ -12,7 +12,7 @@ from numpyro.infer.util import potential_energy
 from scipy import special, stats
 
 import jaxexpbm as eb
-from jaxexpbm._engine.programs import fast_path_only
+from jaxexpbm._engine.programs import Effort, limited_to
 from tests.helpers import jitted
 
 N = 12
@@ -206,7 +206,7 @@ def test_the_fit_is_the_maximum():
 def test_intervals_cover_and_bad_data_is_flagged():
     averages = simulate(np.random.default_rng(0), 302, 40, 0.08, 0.4, 0.1)
     averages[0, 5], averages[1, 2:], averages[2:50, 9] = -1, np.nan, np.nan
-    result = jax.jit(fast_path_only(jax.vmap(lambda a: eb.fit_averages(a, 0.1))))(averages)
+    result = jax.jit(limited_to(Effort.FAST_PATH, jax.vmap(lambda a: eb.fit_averages(a, 0.1))))(averages)
     assert_array_equal(result.converged, np.arange(302) > 1)
     for name, truth in {"mu": 0.08, "sigma": 0.4}.items():
         assert 0.915 < np.mean(np.asarray(abs(result.params[name] - truth) < 1.96 * result.stderr[name])[2:]) < 0.98

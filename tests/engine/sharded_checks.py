@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
-from jaxexpbm._engine.programs import fast_path_only
+from jaxexpbm._engine.programs import Effort, limited_to
 
 SPLIT, WHOLE = PartitionSpec("data"), PartitionSpec()
 X = np.append(np.exp(0.3 * np.random.default_rng(0).standard_normal(255)), 1e3) / 10
@@ -72,7 +72,7 @@ def check(kind):
     assert_allclose(in_t, want_t, rtol=1e-7)
     assert_best(nu)
     if kind == "explicit":
-        prices = jax.jit(fast_path_only(monthly))(x)
+        prices = jax.jit(limited_to(Effort.FAST_PATH, monthly))(x)
         assert_split_like(prices, np.asarray(monthly(X)), x)
 
 

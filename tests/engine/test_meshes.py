@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
-from jaxexpbm._engine.programs import fast_path_only
+from jaxexpbm._engine.programs import Effort, limited_to
 from tests.helpers import public_functions, soon
 from tools.calls import CALLS, DATA, TIMES
 
@@ -67,7 +67,7 @@ def test_vmap_over_a_split_axis(name):
     for argument, value in call.arguments.items():
         others = {other: v[0] for other, v in call.arguments.items()}
         mapped = one_by_one(lambda others=others, **given: call.function(**others | given))
-        traced = jax.jit(fast_path_only(with_gradient(mapped))).trace({argument: spread(value)})
+        traced = jax.jit(limited_to(Effort.FAST_PATH, with_gradient(mapped))).trace({argument: spread(value)})
         assert traced.out_info[0].sharding.spec[0] == "d"
     assert "sdy" in traced.lower().as_text()
 

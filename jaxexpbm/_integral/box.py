@@ -1,0 +1,104 @@
+"""Functions of (d, t, m) in the box of everyday points, each as one polynomial from `tools/polynomials.py`.
+
+| Name | d | Value |
+|---|---|---|
+| `density` | u - centre(m) | t times the log-density of u, plus t log(t) / 2 |
+| `score` | u - centre(m) | W, where cdf = Phi(W / sqrt(t)) |
+| `quantile` | W | u - centre(m) |
+| `volatility` | log(strike / forward), with m + t for m | An Asian option's total Black volatility, over sqrt(t) |
+
+The coefficients are constant, so there is nothing to look up, and XLA makes one vector loop of Horner's rule. That is
+some ten times as fast as an atlas. Outside the box the value is NaN. For use inside a kernel.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial.polynomial import polyder
+
+from jaxexpbm import _tables
+from jaxexpbm._engine import rules
+from jaxexpbm._engine.forms import as_data, materialise, where
+from jaxexpbm._numerics.polynomials import horner
+from jaxexpbm._numerics.special import epsilon
+
+Order = tuple[int, int, int]  # of a derivative in d, t and m
+
+
+class _Fit(NamedTuple):
+    powers: np.ndarray  # [term, variable]
+    coefficients: np.ndarray
+    box: np.ndarray  # the largest t, and the least and the largest m
+    faces: np.ndarray  # for each side, the bound on d / sqrt(t) as a combination of 1, m, sqrt(t) and t
+
+
+def _load(name: str, dtype: np.dtype) -> _Fit:
+    return _Fit(*(_tables.load("polynomials")[f"{name}_{dtype.name}_{part}"] for part in _Fit._fields))
+
+
+@functools.cache
+def _coefficients(name: str, dtype: np.dtype, orders: tuple[Order, ...]) -> np.ndarray:
+    """Those of some partial derivatives, as [power of d, of t, of m, derivative]. Most are 0."""
+    fit = _load(name, dtype)
+
+    def differentiated(order: Order) -> np.ndarray:
+        dense = np.zeros(fit.powers.max(0) + 1)
+        dense[tuple(fit.powers.T)] = fit.coefficients
+        for axis, count in enumerate(order):
+            dense = polyder(dense, count, axis=axis)
+        return np.pad(dense, [(0, n) for n in fit.powers.max(0) + 1 - dense.shape])
+
+    return np.stack([differentiated(order) for order in orders], axis=-1).astype(dtype)
+
+
+def _by_horner(dense: np.ndarray, *point: Array) -> Array:
+    """Over m, then t, then d. All the derivatives share one loop, which takes a second to compile."""
+    is_used = dense.any(-1)
+    data = iter(as_data(dense[is_used]))
+
+    def nested(part: np.ndarray) -> Any:
+        if not part.any():
+            return 0
+        if not part.ndim:
+            return next(data)
+        return horner([nested(lower) for lower in part[: part.nonzero()[0].max() + 1]], point[-part.ndim])
+
+    return materialise(nested(is_used))
+
+
+def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> Array:
+    """The sums over t and m are done once, and leave a short polynomial in d."""
+    of_t, of_m = (x ** np.arange(n, dtype=x.dtype) for x, n in zip((t, m), dense.shape[1:3], strict=True))
+    in_d = materialise((dense * of_t[:, None, None] * of_m[:, None]).sum((1, 2)))
+    return horner(jnp.unstack(in_d[..., None]), d)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _partials(name: str, orders: tuple[Order, ...], d: Array, t: Array, m: Array) -> list[Array]:
+    evaluate = _for_one_law if t.size == m.size == 1 else _by_horner
+    return list(jnp.unstack(evaluate(_coefficients(name, d.dtype, orders), d, t, m)))
+
+
+def _partials_jvp(name: str, orders: tuple[Order, ...], point: Any, tangents: Any) -> tuple[list, list]:
+    # A derivative is one more polynomial. That is up to three times as fast as a tangent through Horner's rule.
+    chain_rules = [rules.raised(order, tangents) for order in orders]
+    needed = tuple(sorted({*orders, *(higher for terms in chain_rules for higher, _ in terms)}))
+    values = dict(zip(needed, _partials(name, needed, *point), strict=True))
+    return [values[order] for order in orders], [sum(values[k] * d for k, d in terms) for terms in chain_rules]
+
+
+_partials.defjvp(_partials_jvp, symbolic_zeros=True)
+
+
+def value(name: str, d: Array, t: Array, m: Array) -> Array:
+    """Below t = epsilon it is NaN too, since the error of the fit would show against the width of the law."""
+    fit = _load(name, d.dtype)
+    largest_t, least_m, largest_m = (fit.box * (1 + 4 * epsilon(t))).tolist()
+    root = lax.stop_gradient(jnp.sqrt(t))
+    lo, hi = (root * (c[0] + c[1] * m + c[2] * root + c[3] * t) for c in fit.faces.tolist())
+    is_inside = (t >= epsilon(t)) & (t <= largest_t) & (m >= least_m) & (m <= largest_m) & (d >= lo) & (d <= hi)
+    return where(is_inside, _partials(name, ((0, 0, 0),), d, t, m)[0], jnp.nan)
