@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
 from jaxexpbm._calls.public import public
-from jaxexpbm._checks.options import OWN_PRICERS, check_continuous
+from jaxexpbm._checks.options import OWN_PRICERS, check_continuous, is_flag
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import option
-from jaxexpbm._options.contract import Contract
+from jaxexpbm._numerics.special import log_exprel, nan_unless, smallest
+from jaxexpbm._options.payoff import Payoff, sign_of
 
 
 class Greeks(NamedTuple):
@@ -36,8 +37,34 @@ class Greeks(NamedTuple):
     rho: Array
 
 
+class _Contract(NamedTuple):
+    """A fresh or seasoned option, in the variables of the mathematics."""
+
+    payoff: Payoff
+    mu: Array  # (rate - dividend) maturity / 2
+    s_per_vol: Array  # sqrt(maturity) / 2
+
+    @classmethod
+    def of(cls, spot: Array, strike: Array, maturity: Array, *terms: Array) -> "_Contract":
+        rate, dividend, is_call, elapsed, average = terms
+        average = where((elapsed == 0) & jnp.isnan(average), 0, average)
+        valid = (spot >= 0) & (maturity >= 0) & (elapsed >= 0) & (average >= 0) & is_flag(is_call)
+        valid &= jnp.isfinite(spot + strike + maturity + rate + dividend + elapsed + average)
+        # An option with no period at all pays on the spot.
+        period = where(maturity + elapsed > 0, maturity + elapsed, 1)
+        past = elapsed / period
+        future = where(elapsed > 0, maturity / period, 1 - past)
+        growth = (rate - dividend) * maturity
+        forward = future * spot * jnp.exp(log_exprel(growth))
+        size = (forward + abs(strike) + past * average) * (1 + (abs(rate) + abs(dividend)) * maturity)
+        payoff = Payoff(nan_unless(valid, -rate * maturity), forward, strike - past * average, sign_of(is_call), size)
+        # The shift keeps the derivative of the root finite at maturity 0.
+        shift = where(maturity == 0, jnp.asarray(smallest(spot) ** 0.5, spot.dtype), 0)
+        return cls(payoff, growth / 2, jnp.sqrt(maturity + shift) / 2)
+
+
 def _price(spot: Array, strike: Array, maturity: Array, vol: Array, *terms: Array) -> Array:
-    payoff, mu, s_per_vol = Contract.of(spot, strike, maturity, *terms)
+    payoff, mu, s_per_vol = _Contract.of(spot, strike, maturity, *terms)
     value = option.time_value(payoff.d, vol * s_per_vol, mu, payoff.side)
     return payoff.price(rules.corrected(maturity == 0, 0, value))
 
@@ -143,7 +170,7 @@ def implied_vol(
     price, spot, strike, maturity, *terms = promote(
         price, spot, strike, maturity, rate, dividend, is_call, elapsed, average
     )
-    payoff, mu, s_per_vol = Contract.of(spot, strike, maturity, *terms)
+    payoff, mu, s_per_vol = _Contract.of(spot, strike, maturity, *terms)
     value = where(maturity > 0, payoff.time_value(price), jnp.nan)
     solvable = value > 0
     # The other options are skipped, on arguments whose derivatives spoil nothing.
