@@ -58,16 +58,13 @@ def _advance(
 ) -> tuple[Array, Array]:
     """The next weights and the term, with `probe` added to the logarithms of the weights of every rule."""
     of_z = log_sum_exp(weights[:, None] + joint, axis=0) + probe
+    is_missing = link.missing_variance > 0
 
     def over_missing() -> Array:
-        grown = missing.add_growth(
-            of_z, link.for_z, link.total, where(link.missing_variance > 0, link.missing_variance, 1)
-        )
-        return where(link.missing_variance > 0, grown + probe, of_z)
+        grown = missing.add_growth(of_z, link.for_z, link.total, where(is_missing, link.missing_variance, 1))
+        return where(is_missing, grown + probe, of_z)
 
-    weights = link.log_step + (
-        layout.only_if(link.missing_variance > 0, over_missing, lambda: of_z) if may_have_missing else of_z
-    )
+    weights = link.log_step + (layout.only_if(is_missing, over_missing, lambda: of_z) if may_have_missing else of_z)
     term = log_sum_exp(weights + link.marginal, axis=0)
     return weights - term, term
 
@@ -110,9 +107,8 @@ def _filter(
     links = _Link(*earlier, m, *(a[1:] for a in (total, periods.missing_variance, log_step, marginal)))
     # The flat prior for the first log price gives every node of the first period the same weight.
     start = jnp.log(placement.for_u.step[0]) + no_probe, changes
-    terms, response = (
-        layout.for_work(count**2).forgetful_scan(with_joint, step, start, links, periods.is_linked[1:], 2).T
-    )
+    scan = layout.for_work(count**2).forgetful_scan
+    terms, response = scan(with_joint, step, start, links, periods.is_linked[1:], outputs=2).T
     return nan_unless(response <= 1, terms)
 
 
@@ -120,11 +116,8 @@ def _nodes_in_u(periods: Periods, placement: Placement, count: int) -> tuple[Arr
     """So many nodes for each period, and the logarithm of their step."""
     _, for_u, for_z, _ = placement
     # Without a missing period, u is the change less the z before, so one set of nodes serves both.
-    u = where(
-        (periods.missing_variance > 0)[:, None] | ~periods.is_linked[:, None],
-        for_u.points(count),
-        periods.change[:, None] - for_z.points(count),
-    )
+    has_own_nodes = (periods.missing_variance > 0) | ~periods.is_linked
+    u = where(has_own_nodes[:, None], for_u.points(count), periods.change[:, None] - for_z.points(count))
     return u, jnp.log(where(periods.missing_variance > 0, for_u.step, for_z.step))
 
 

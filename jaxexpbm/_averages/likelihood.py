@@ -54,9 +54,8 @@ def _logpdf(has_missing: bool, *arguments: Any) -> Array:
 
     def panel(*arrays: Array) -> Array:
         batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        return jnp.vectorize(functools.partial(_of_series, has_missing, batch_size), signature="(n),(a),(b),(c)->(k)")(
-            *arrays
-        )
+        of_series = functools.partial(_of_series, has_missing, batch_size)
+        return jnp.vectorize(of_series, signature="(n),(a),(b),(c)->(k)")(*arrays)
 
     return over_explicit_axes(panel, arrays[0].ndim - 1, *arrays)
 

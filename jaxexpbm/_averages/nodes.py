@@ -108,9 +108,8 @@ def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
 
     def forward(state: tuple[Array, Array]) -> tuple[Array, Array]:
         pull, precision = pulls(*state)
-        return jnp.roll(model.z + model.covariance * pull, 1), jnp.roll(
-            model.var_z - model.covariance**2 * precision, 1
-        )
+        z, var_z = model.z + model.covariance * pull, model.var_z - model.covariance**2 * precision
+        return jnp.roll(z, 1), jnp.roll(var_z, 1)
 
     # Both recurrences forget so fast that a few sweeps over all periods at once replace a loop over the periods.
     z, var_z = roots.iterate(forward, (model.z, model.var_z), _SWEEPS)
@@ -135,10 +134,8 @@ class Placement(NamedTuple):
 
     def log_normal(self, u: Array) -> Array:
         """The model's density of u, up to a factor."""
-        return (
-            -((u - self.model.u[:, None]) ** 2) / (2 * self.model.var_u[:, None])
-            - jnp.log(self.model.var_u)[:, None] / 2
-        )
+        mean, variance = self.model.u[:, None], self.model.var_u[:, None]
+        return -((u - mean) ** 2) / (2 * variance) - jnp.log(variance) / 2
 
 
 def place(periods: Periods) -> Placement:

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_IN_YEARS = {
-    "duration": '{name} / np.timedelta64(365, "D")',
-    "date": '({name} - today) / np.timedelta64(365, "D")',
-}
+_IN_YEARS = {"duration": '{name} / np.timedelta64(365, "D")', "date": '({name} - today) / np.timedelta64(365, "D")'}
 
 
 def as_array(name: str, value: Any) -> Any:

@@ -66,9 +66,8 @@ def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str,
 
 def on_law(arguments: Mapping[str, Any]) -> None:
     """For a function of t, and perhaps of a scale."""
-    warn_where(
-        "t", arguments["t"], lambda t: (t <= 0) | (t > 100), "but must lie in (0, 100]. The result is NaN there."
-    )
+    cause = "but must lie in (0, 100]. The result is NaN there."
+    warn_where("t", arguments["t"], lambda t: (t <= 0) | (t > 100), cause)
     warn_where("scale", arguments.get("scale"), lambda s: s <= 0, "but must be positive. The result is NaN there.")
 
 

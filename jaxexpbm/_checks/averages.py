@@ -32,9 +32,8 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
         values, is_active = np.broadcast_arrays(values, is_active)
         if (breaks := is_active & ~positive(values)).any():
             index, spelled = first_entry(breaks)
-            raise ValueError(
-                f"{name} must be positive and finite, but is {values[index]} at index {spelled[1:-1]}.{remedy}"
-            )
+            place = f"at index {spelled[1:-1]}"
+            raise ValueError(f"{name} must be positive and finite, but is {values[index]} {place}.{remedy}")
     if (fewest := is_known.sum(-1).min(initial=least)) < least:
         raise ValueError(
             f"averages has too few values that are not missing: {fewest}, where at least {least} are needed."

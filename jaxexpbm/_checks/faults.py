@@ -37,9 +37,8 @@ def first_entry(faults: np.ndarray) -> tuple[tuple[int, ...], str]:
 
 def at_first(faults: np.ndarray, message: str, **arrays: Any) -> str:
     index, spelled = first_entry(faults)
-    return message.format(
-        entry=spelled, **{name: np.broadcast_to(a, faults.shape)[index] for name, a in arrays.items()}
-    )
+    entries = {name: np.broadcast_to(a, faults.shape)[index] for name, a in arrays.items()}
+    return message.format(entry=spelled, **entries)
 
 
 def raise_at(faults: np.ndarray, message: str, **arrays: Any) -> None:

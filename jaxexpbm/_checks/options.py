@@ -61,9 +61,8 @@ def check_discrete(arguments: dict[str, Any]) -> None:
     fixings, weights = np.broadcast_arrays(np.atleast_1d(seen["fixings"]), weights)
     is_active = weights != 0
     raise_at(weights < 0, "weights{entry} is {w}, but must not be negative.", w=weights)
-    raise_at(
-        falling(fixings, is_active), "fixings{entry} is {t}, earlier than one before it. Sort the fixings.", t=fixings
-    )
+    message = "fixings{entry} is {t}, earlier than one before it. Sort the fixings."
+    raise_at(falling(fixings, is_active), message, t=fixings)
     if "observed" in seen:
         observed = np.nan if seen["observed"] is None else seen["observed"]
         _check_past(fixings, is_active & (fixings < 0), "observed", observed)
@@ -87,9 +86,8 @@ def check_discrete(arguments: dict[str, Any]) -> None:
     if "expiry" in arguments and seen.get("observed") is not None:
         is_observed = fixings < 0 if is_running_average(arguments) else fixings <= 0
         past = np.nansum(np.where(is_active & is_observed, weights * seen["observed"], 0), axis=-1)
-        raise_at(
-            past < 0, "The past fixings in observed{entry} sum to less than 0, which an average strike cannot take."
-        )
+        message = "The past fixings in observed{entry} sum to less than 0, which an average strike cannot take."
+        raise_at(past < 0, message)
 
 
 def _check_futures(arguments: dict[str, Any], seen: dict[str, Any], is_future: np.ndarray) -> None:

@@ -46,9 +46,8 @@ def check_model(arguments: dict[str, Any]) -> int | None:
     advice.warn_where("rho", arguments.get("rho"), lambda rho: abs(rho) > LARGEST_RHO, cause)
     if "volvol" in arguments and is_readable(arguments["volvol"], arguments["expiry"]):
         t = np.square(np.asarray(arguments["volvol"]), dtype=float) * np.asarray(arguments["expiry"])
-        advice.warn_where(
-            "volvol^2 expiry", t, lambda t: t > SABR_MAX_T, f"above {SABR_MAX_T:g}. The result is NaN there."
-        )
+        cause = f"above {SABR_MAX_T:g}. The result is NaN there."
+        advice.warn_where("volvol^2 expiry", t, lambda t: t > SABR_MAX_T, cause)
     if not is_readable(arguments["beta"]):
         return None
     beta = np.asarray(arguments["beta"])
@@ -132,11 +131,8 @@ def read_smiles(name: str, given: dict[str, Any], match_atm: bool) -> dict[str, 
     strikes, vols, weights = np.broadcast_arrays(*(np.atleast_1d(seen[other]) for other in PER_QUOTE))
     is_active = ~np.isnan(vols) & (weights != 0)
     raise_at(is_active & ~positive(weights), "weights{entry} is {w}, but must be finite and not negative.", w=weights)
-    raise_at(
-        is_active & ~positive(vols),
-        f"{name}{{entry}} is {{v}}, but must be positive. Mark a missing quote with NaN.",
-        v=vols,
-    )
+    message = f"{name}{{entry}} is {{v}}, but must be positive. Mark a missing quote with NaN."
+    raise_at(is_active & ~positive(vols), message, v=vols)
     raise_at(is_active & ~np.isfinite(strikes), "strikes{entry} is {k}, but has a quote.", k=strikes)
     _check_units(name, seen, is_active)
     shape = broadcast_shape(arguments, PER_QUOTE)

@@ -129,11 +129,7 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
     def lowered(*args: jax.Array, **params: Any) -> list[jax.Array]:
         if any(jax.export.is_symbolic_dim(n) for a in args for n in a.shape):
             raise NotImplementedError("jaxexpbm needs fixed shapes: export for one batch size, and pad with NaN.")
-        with (
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.disable_jit(False),
-        ):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
             return evaluate(*args, **params)
 
     def lowering(context: Any, *args: Any, **params: Any) -> Any:

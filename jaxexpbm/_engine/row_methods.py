@@ -57,9 +57,8 @@ class RowMethod(NamedTuple):
 
     def chunk(self, on_cpu: bool, stored_steps: int = 1) -> int:
         """The rows to a step. On an accelerator memory bounds them, and reverse mode keeps the work of every term."""
-        return max(
-            1, _CPU_WORK // self.work if on_cpu else _ACCELERATOR_WORK // (self.work * max(1, stored_steps // 8))
-        )
+        rows = _CPU_WORK // self.work if on_cpu else _ACCELERATOR_WORK // (self.work * max(1, stored_steps // 8))
+        return max(1, rows)
 
 
 class Arrays(NamedTuple):
@@ -160,9 +159,8 @@ def _complete(tasks: Mapping[int, Task], progress: Progress, args: Arrays) -> Pr
     count = max(_LEAST_GATHERED, int(points.shape[1] * _SHARE_GATHERED[points.dtype.name]))
     if points.shape[1] <= count:
         return _in_rounds(later, progress, args, highest=FINISHED - 1)
-    return while_loop(
-        lambda p: p.status.min() < FINISHED, functools.partial(_on_gathered, later, count, args), progress
-    )
+    one_round = functools.partial(_on_gathered, later, count, args)
+    return while_loop(lambda progress: progress.status.min() < FINISHED, one_round, progress)
 
 
 def evaluate(methods: Sequence[RowMethod], on_cpu: bool, start: Array, points: Array, *rows: Array) -> list[Array]:
@@ -206,9 +204,8 @@ def differentiate(
     start = status.pending_again(served)
     has_task = functools.reduce(jnp.logical_or, [status.method_of(start) == method for method in tasks])
     adding = {method: Task(functools.partial(add, function), chunk) for method, (function, chunk) in tasks.items()}
-    totals = _complete(
-        adding, Progress(where(has_task, start, FAILED), jax.tree.map(jnp.zeros_like, like)), args
-    ).results
+    first = Progress(where(has_task, start, FAILED), jax.tree.map(jnp.zeros_like, like))
+    totals = _complete(adding, first, args).results
     has_failed = served == FAILED
     return Arrays(
         [where(has_failed, jnp.nan, total) for total in totals.by_point],

@@ -221,9 +221,8 @@ def _transpose(cotangents: Sequence[Any], statuses: Array, *args: Any, derivativ
     else:
         at_zero = [ad.instantiate_zeros(ad.Zero(a.aval)) if i in wanted else a for i, a in enumerate(args)]
         transposed = _Derivative(derivative, len(args), wanted, transposed=True)
-        results = dict(
-            zip(wanted, _bind(statuses, *at_zero, *of_results, derivative=transposed, **params), strict=True)
-        )
+        outputs = _bind(statuses, *at_zero, *of_results, derivative=transposed, **params)
+        results = dict(zip(wanted, outputs, strict=True))
     return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
 
 

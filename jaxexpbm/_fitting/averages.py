@@ -94,9 +94,7 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitRe
     columns = {name: checks.as_column(name, value) for name, value in read(**given).items()}
     checks.check_lengths(columns)
     check_series(columns["averages"], 1.0, least=_LEAST)
-    columns = dict(
-        zip(("averages", "horizon"), dates.in_order(averages, columns["averages"], columns.get("horizon")), strict=True)
-    )
+    columns["averages"], columns["horizon"] = dates.in_order(averages, columns["averages"], columns.get("horizon"))
     check_series(**columns, least=_LEAST)
     if is_plain(columns.values()):
         n = len(columns["averages"])

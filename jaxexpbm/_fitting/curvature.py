@@ -32,11 +32,9 @@ def restricted(matrix: Array, free: Array) -> Array:
 def columns(function: Linear, x: Array) -> Array:
     """`function` of each unit vector in the shape of x, a few at a time."""
     basis = jnp.eye(len(x), dtype=x.dtype) + jnp.zeros_like(x)[None]
-    return (
-        jax.vmap(function)(basis)
-        if len(x) <= _COLUMNS_AT_ONCE
-        else lax.map(function, basis, batch_size=_COLUMNS_AT_ONCE)
-    )
+    if len(x) <= _COLUMNS_AT_ONCE:
+        return jax.vmap(function)(basis)
+    return lax.map(function, basis, batch_size=_COLUMNS_AT_ONCE)
 
 
 def random_vectors(count: int, like: Array) -> Array:

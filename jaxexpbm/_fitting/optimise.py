@@ -49,10 +49,10 @@ def _tangent_of_minimum(structure: Any, x: Array, args: Sequence[Array], tangent
     return nan_unless(converged, -scale * jnp.linalg.solve(matrix * scale[:, None] * scale[None], shift))
 
 
-def _as_value_of(recipe: Callable[[Objective, Array], Array], value: Array, objective: Objective, x: Array) -> Array:
-    """A value from the search, with the derivatives of `method(objective, x)`."""
+def _as_value_of(function: Callable[[Objective, Array], Array], value: Array, objective: Objective, x: Array) -> Array:
+    """A value from the search, with the derivatives of `function(objective, x)`."""
     leaves, structure = jax.tree.flatten((objective, x))
-    return rules.as_value_of(lambda *leaves: recipe(*jax.tree.unflatten(structure, leaves)), value, *leaves)
+    return rules.as_value_of(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), value, *leaves)
 
 
 def minimise(

@@ -1,5 +1,6 @@
 """A user's own likelihood, maximised."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -39,12 +40,8 @@ def _fit(robust: bool, recipe: Recipe, numbers: list, start: Start, weights: Arr
     return summarise(found, objective, estimates, covariance, start.unit, is_strict)
 
 
-def _fit_plain(*args: Any) -> FitResult:
-    return _fit(False, *args)
-
-
-def _fit_robust(*args: Any) -> FitResult:
-    return _fit(True, *args)
+# A compiled search is found again by the identity of its function.
+_FITS = {robust: functools.partial(_fit, robust) for robust in (False, True)}
 
 
 def _as_arrays(args: Any, is_wanted: Callable[[Any], bool]) -> Any:
@@ -65,9 +62,7 @@ def _usable(loglik: Callable[..., Array], params: Any, args: tuple) -> tuple:
 def _read_rows(rows: Any) -> Array:
     rows = jnp.asarray(rows)
     if rows.ndim == 0:
-        raise ValueError(
-            "loglik returns a scalar, but must return a vector with one term for each observation: no sum."
-        )
+        raise ValueError("loglik returns a scalar, but must return a vector: one term for each observation, not a sum.")
     if rows.ndim > 1 or not rows.size:
         raise ValueError(f"loglik returns shape {rows.shape}, but must return a vector: one term for each observation.")
     return rows
@@ -142,7 +137,7 @@ def fit_model(
     x = setup.start.x
 
     result = models.run(
-        _fit_robust if robust else _fit_plain,
+        _FITS[bool(robust)],
         lambda x: [replicated(jnp.asarray(loglik(setup.unravel(x), *args), x.dtype))],
         setup,
         weights=jnp.broadcast_to(jnp.asarray(column, x.dtype), rows.shape),

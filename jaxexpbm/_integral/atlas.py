@@ -46,11 +46,8 @@ def _falling(exponents: np.ndarray, order: int) -> np.ndarray:
 def _monomials(x: Array, exponents: np.ndarray, order: int) -> Array:
     """A derivative of x**exponents, along a new second axis."""
     lowered = powers(x, np.maximum(exponents - order, 0))
-    return (
-        lowered * _falling(exponents, order).astype(x.dtype).reshape(lowered.shape[1], *[1] * (x.ndim - 1))
-        if order
-        else lowered
-    )
+    factors = _falling(exponents, order).astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1))
+    return lowered * factors if order else lowered
 
 
 def _derived(coefficients: Sequence[Array], order: int) -> list[Array]:
@@ -96,12 +93,9 @@ def _over_m_and_tau(terms: Terms, order: tuple[int, int], coefficients: Array, m
         pairs = _monomials(m, j, order[0]) * _monomials(tau, k, order[1])
     else:
         # Tiles repay a table of powers for each variable.
-        of_m, of_tau = (
-            materialise(_monomials(x, np.arange(n), i)) for x, n, i in zip((m, tau), terms[1:], order, strict=True)
-        )
-        pairs = jnp.concatenate(
-            [of_m[:, :count] * of_tau[:, i, None] for i, count in enumerate(np.bincount(k))], axis=1
-        )
+        of_m = materialise(_monomials(m, np.arange(terms[1]), order[0]))
+        of_tau = materialise(_monomials(tau, np.arange(terms[2]), order[1]))
+        pairs = jnp.concatenate([of_m[:, :n] * of_tau[:, i, None] for i, n in enumerate(np.bincount(k))], axis=1)
     return jnp.einsum("nij,nj...->ni...", coefficients, pairs, precision=lax.Precision.HIGHEST)
 
 

@@ -66,11 +66,7 @@ class Curve(NamedTuple):
 
 
 def log_tail(
-    density: Curve,
-    u: Array,
-    outline: Outline,
-    side: Array,
-    log_weight: Callable[[Array], Array] = jnp.zeros_like,
+    density: Curve, u: Array, outline: Outline, side: Array, log_weight: Callable[[Array], Array] = jnp.zeros_like
 ) -> Array:
     """A weighted tail of an interpolated density; NaN unless the part beyond its trusted range is negligible."""
     room = where((u > density.lo) & (u < density.hi), side * (where(side < 0, density.lo, density.hi) - u), 0)

@@ -124,9 +124,7 @@ def _solve_by_atlas(target: Array, d: Array, mu: Array, side: Array) -> Array:
     return where(end.is_solved, jnp.log(end.s), jnp.nan)
 
 
-_log_value = Kernel(
-    InChunks(_in_log_s(_by_atlas), effort=Effort.FAST_PATH), InChunks(_in_log_s(_by_quadrature), chunk=4)
-)
+_log_value = Kernel(InChunks(_in_log_s(_by_atlas), 256, Effort.FAST_PATH), InChunks(_in_log_s(_by_quadrature), 4))
 # Short chunks seldom hold a point that needs a second patch.
 _log_s = Kernel(InChunks(_solve_by_atlas, 96, Effort.FAST_PATH), InChunks(_solve_by_quadrature, chunk=4))
 

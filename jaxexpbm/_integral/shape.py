@@ -12,13 +12,7 @@ from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._integral import origin
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI, normal_log_odds
-from jaxexpbm._numerics.special import (
-    epsilon,
-    langevin_ratio,
-    log_exprel,
-    log_exprel_slope,
-    smallest,
-)
+from jaxexpbm._numerics.special import epsilon, langevin_ratio, log_exprel, log_exprel_slope, smallest
 
 
 def centre(m: Array) -> Array:

@@ -34,8 +34,7 @@ def log_exp_divided_difference(nodes: Sequence[Array]) -> Array:
 
     def square(i: Array, power: Array) -> Array:
         # Setting the diagonal anew keeps its rounding error from doubling at every step.
-        return where(
-            eye == 1, jnp.exp(diagonal * ((2 << i).astype(top.dtype) * 2.0**-_SQUARINGS)), product(power, power)
-        )
+        exact = jnp.exp(diagonal * ((2 << i).astype(top.dtype) * 2.0**-_SQUARINGS))
+        return where(eye == 1, exact, product(power, power))
 
     return top + jnp.log(lax.fori_loop(0, _SQUARINGS, square, power)[0, -1])

@@ -19,9 +19,8 @@ T = TypeVar("T")
 
 def nodes(edges: Array, terms: int) -> Array:
     """The points [panel, node] to sample at."""
-    return materialise(
-        edges[:-1, None] + jnp.diff(edges)[:, None] * polynomials.chebyshev_nodes(terms).astype(edges.dtype)
-    )
+    local = polynomials.chebyshev_nodes(terms).astype(edges.dtype)
+    return materialise(edges[:-1, None] + jnp.diff(edges)[:, None] * local)
 
 
 def expand(samples: Array) -> Array:
@@ -65,9 +64,8 @@ def select(edges: Array, x: Array, by_panel: T) -> T:
     )
     rows = matmul(is_in.astype(x.dtype), jnp.concatenate(columns, axis=1))
     parts = jnp.split(rows, np.cumsum([c.shape[1] for c in columns[:-1]]), axis=-1)
-    return jax.tree.unflatten(
-        structure, [p.reshape(x.shape + a.shape[1:]).astype(a.dtype) for p, a in zip(parts, leaves, strict=True)]
-    )
+    chosen = [part.reshape(x.shape + a.shape[1:]).astype(a.dtype) for part, a in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(structure, chosen)
 
 
 def between(x: Array, lo: Array, hi: Array) -> Array:

@@ -136,9 +136,8 @@ class DiscreteOption(NamedTuple):
         is_still = ((vols == 0) | ~is_used).all(-1, keepdims=True)
         vols = where(is_still, vols + epsilon(vols) ** 1.5, vols)
         optional = self.payoff.is_optional
-        value = time_value(
-            nan_unless((is_valid | ~is_used).all(-1, keepdims=True), vols), where(optional, self.payoff.d, 0)
-        )
+        vols = nan_unless((is_valid | ~is_used).all(-1, keepdims=True), vols)
+        value = time_value(vols, where(optional, self.payoff.d, 0))
         value = where(optional | jnp.isnan(value), value, 0)
         return self.payoff.price(rules.corrected(is_still[..., 0], 0, value))
 

@@ -135,9 +135,7 @@ def greeks(
 
     def first_order(spot: Array) -> tuple[Array, ...]:
         # Each price depends on its own arguments alone, so one pullback of ones gives every option's gradient.
-        prices, pullback = jax.vjp(
-            lambda s, time, *rest: _price(s, strike, time, *rest, *terms), spot, maturity, vol, rate
-        )
+        prices, pullback = jax.vjp(lambda s, *rest: _price(s, strike, *rest, *terms), spot, maturity, vol, rate)
         return pullback(jnp.ones_like(prices))
 
     (delta, in_maturity, vega, rho), (gamma, *_) = jax.jvp(first_order, (spot,), (jnp.ones_like(spot),))
@@ -160,16 +158,15 @@ def implied_vol(
     """The volatility at which an option has the given price, differentiable in every argument.
 
     A price equal to the discounted payoff on the forward, to within the rounding of the inputs, gives 0.
-    The result is NaN outside the
-    no-arbitrage bounds, where the price does not depend on the volatility, and beyond the supported range.
+    The result is NaN outside the no-arbitrage bounds, where the price does not depend on the volatility, and beyond
+    the supported range.
 
     Examples:
         >>> print(f"{implied_vol(0.2464156905, spot=2.0, strike=2.0, maturity=1.0, rate=0.05):.4f}")
         0.5000
     """
-    price, spot, strike, maturity, *terms = promote(
-        price, spot, strike, maturity, rate, dividend, is_call, elapsed, average
-    )
+    arguments = promote(price, spot, strike, maturity, rate, dividend, is_call, elapsed, average)
+    price, spot, strike, maturity, *terms = arguments
     payoff, mu, s_per_vol = _Contract.of(spot, strike, maturity, *terms)
     value = where(maturity > 0, payoff.time_value(price), jnp.nan)
     solvable = value > 0

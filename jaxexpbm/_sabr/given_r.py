@@ -81,9 +81,8 @@ def _angle(sine: Array, cosine: Array, tau: Array) -> Array:
     """arctan2(tau sine, cosine) / tau."""
     tangent = sine / cosine
     is_small = (cosine > 0) & (abs(tau * tangent) < 0.1)
-    return where(
-        is_small, tangent * horner(_ARCTAN, (tau * tangent) ** 2), materialise(jnp.arctan2(tau * sine, cosine)) / tau
-    )
+    series = tangent * horner(_ARCTAN, (tau * tangent) ** 2)
+    return where(is_small, series, materialise(jnp.arctan2(tau * sine, cosine)) / tau)
 
 
 class _Line(NamedTuple):
@@ -172,9 +171,8 @@ def _from_poles(option: ScaledOption, at: Crossing, step: Array, log_size: Array
     has_turned = theta1 > math.pi / 2
     of_first = image(log_forward + k + 2 * at.r / (tau * tau), math.pi - abs(theta + theta0))
     above = image(log_mirrored, math.pi - theta - theta1)
-    below = image(
-        where(has_turned, log_forward, log_mirrored), theta + where(has_turned, 2 * math.pi - theta1, math.pi + theta1)
-    )
+    distance = theta + where(has_turned, 2 * math.pi - theta1, math.pi + theta1)
+    below = image(where(has_turned, log_forward, log_mirrored), distance)
     return main + where(is_above, of_first, -of_first) - above + below
 
 

@@ -145,7 +145,6 @@ class Convolution(NamedTuple):
         below, above = (np.array([[-1], [1]], heights.dtype) * self.cut_images + margin).max(1)
         extent = self.cut_images[-1] - self.cut_images[0]
         spread = jnp.maximum(below + above - extent, self.deviation)
-        moved = (
-            add_term(edges, *self.g) - self.cut_images[0] + spread * np.linspace(0, 1, len(edges), dtype=edges.dtype)
-        )
+        share = np.linspace(0, 1, len(edges), dtype=edges.dtype)
+        moved = add_term(edges, *self.g) - self.cut_images[0] + spread * share
         return materialise(moved * (below + above) / (extent + spread) - below)

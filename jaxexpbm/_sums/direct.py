@@ -174,9 +174,8 @@ def _advance(law: Direct, at: Steps) -> Direct:
     # The panels crowd around a sharp peak, so the middle one is near it.
     peak = edges[_PANELS // 2]
     # The drift joins the peak first. Added to the image, it would be rounded the same way at every step.
-    return Direct(
-        image + (peak - at.d / 2), edges - peak, chebyshev, jnp.maximum(law.panels_needed, refined.panels_needed.max())
-    )
+    origin = image + (peak - at.d / 2)
+    return Direct(origin, edges - peak, chebyshev, jnp.maximum(law.panels_needed, refined.panels_needed.max()))
 
 
 class _Recursion(NamedTuple):
@@ -205,9 +204,8 @@ def recurse(steps: Steps) -> Direct:
         at, variance_so_far, starts_passed = inputs
         merged, d = _merge(at, starts_passed, state.unapplied)
         is_new_date = d > by_type(d, float64=1e-13, float32=1e-6) * variance_so_far
-        return lax.cond(
-            is_new_date, lambda: _Recursion(_advance(state.law, merged), nothing), lambda: _Recursion(state.law, merged)
-        ), None
+        postponed = _Recursion(state.law, merged)
+        return lax.cond(is_new_date, lambda: _Recursion(_advance(state.law, merged), nothing), lambda: postponed), None
 
     # The point at the start is a uniform law of no visible width.
     d = steps.d

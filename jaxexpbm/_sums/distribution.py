@@ -82,10 +82,9 @@ class LognormalSum(Distribution):
 
         The times are in order and not negative. The weights default to 1 / n, and are used as given.
         """
-        given = {} if weights is None else {"weights": weights}
-        return cls._of(
-            plans.of_price, ("times", "weights"), "weights", spot=spot, mu=mu, sigma=sigma, times=times, **given
-        )
+        given = {"spot": spot, "mu": mu, "sigma": sigma, "times": times}
+        given |= {} if weights is None else {"weights": weights}
+        return cls._of(plans.of_price, ("times", "weights"), "weights", **given)
 
     @classmethod
     def from_payments(cls, payments: ArrayLike, times: ArrayLike, mu: ArrayLike, sigma: ArrayLike) -> "LognormalSum":
@@ -104,9 +103,8 @@ class LognormalSum(Distribution):
             >>> print(f"{cost.mean():.3f} {cost.sf(20.0):.4f}")
             13.493 0.0437
         """
-        return cls._of(
-            plans.of_payments, _PER_TERM_OF_PLAN, "payments", payments=payments, times=times, mu=mu, sigma=sigma
-        )
+        given = {"payments": payments, "times": times, "mu": mu, "sigma": sigma}
+        return cls._of(plans.of_payments, _PER_TERM_OF_PLAN, "payments", **given)
 
     @classmethod
     def from_deposits(

@@ -48,6 +48,5 @@ def quantile(schedule: Schedule, log_odds: Array) -> Array:
     """The y with these log-odds."""
     steps = schedule.steps()
     y, _ = _evaluate(formulas.quantile, *lax.stop_gradient((steps, log_odds)))
-    return rules.implicit_root(
-        functools.partial(rules.linearised, _miss), y, *steps, schedule.moves_of_constants(), log_odds
-    )
+    linearise = functools.partial(rules.linearised, _miss)
+    return rules.implicit_root(linearise, y, *steps, schedule.moves_of_constants(), log_odds)

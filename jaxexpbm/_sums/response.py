@@ -68,8 +68,7 @@ def _change(
 def tangent(chebyshev: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
     """The rule for a step's coefficients. The arguments are its edges; the earlier edges and coefficients; p, q, d."""
     # The change of p is that of q, negated.
-    _, _, d_earlier, _, dq, d_variance = (
-        jnp.zeros_like(a) if d is None else d for a, d in zip(args, tangents, strict=True)
-    )
+    filled = [jnp.zeros_like(a) if d is None else d for a, d in zip(args, tangents, strict=True)]
+    _, _, d_earlier, _, dq, d_variance = filled
     changes = jnp.concatenate([d_earlier.ravel(), dq[None], d_variance[None]])
     return _change(chebyshev, *args, changes)[:-2].reshape(chebyshev.shape)

@@ -26,9 +26,8 @@ def _sums(x: Array, masses: Array) -> Array:
     x = materialise(x)
     of_a = waves(2 * inner * np.arange(outer), x) * materialise(masses)[:, None]
     of_b = waves(2 * np.arange(inner), x)
-    sums = products(*(table.swapaxes(0, 1).reshape(rows, -1, n) for table in (of_a, of_b))).reshape(
-        rows, 2, outer, 2, inner
-    )
+    sums = products(*(table.swapaxes(0, 1).reshape(rows, -1, n) for table in (of_a, of_b)))
+    sums = sums.reshape(rows, 2, outer, 2, inner)
     real = sums[:, 0, :, 0] - sums[:, 1, :, 1]
     imaginary = sums[:, 0, :, 1] + sums[:, 1, :, 0]
     return jnp.stack([real, imaginary], axis=1).reshape(rows, n)
