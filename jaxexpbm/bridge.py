@@ -1,7 +1,7 @@
 """The law of A given the end point `B_t + nu t = b`. It does not depend on nu.
 
-In SABR, with volatility `sigma_0 exp(alpha W_s - alpha^2 s / 2)`, the variance integrated over [0, T] is
-`(sigma_0 / alpha)^2 A`, with `t = alpha^2 T` and `b = log(sigma_T / sigma_0)`.
+In SABR the volatility is `sigma_s = alpha exp(volvol W_s - volvol^2 s / 2)`. The variance integrated over [0, T] is
+`(alpha / volvol)^2 A`, with `t = volvol^2 T` and `b = log(sigma_T / alpha)`.
 
 Every function takes 0 < t <= 100 and |b| <= 1000, gives NaN elsewhere, and broadcasts.
 """

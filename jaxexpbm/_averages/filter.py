@@ -1,4 +1,4 @@
-"""The forward filter over z, by the trapezoid rule. All densities are logarithms."""
+"""The forward filter over z, by the trapezoid rule, as in Kitagawa (1987). All densities are logarithms."""
 
 import functools
 import math

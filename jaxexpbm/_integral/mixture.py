@@ -1,4 +1,4 @@
-"""The density of u = log(A / t), as the integral of Yor's joint density over y = log(r t).
+"""The density of u = log(A / t), as the integral of the joint density of Yor (1992) over y = log(r t).
 
 With b = y + u, Z = exp(-u) / 2 and W = exp(2y + u) / 2, the integrand is exp(R - E / t) / t, where
 

@@ -1,5 +1,6 @@
 """The value, over the forward, of the Asian option that is out of the money; and its inverse in the volatility.
 
+The fast methods tabulate its Black volatility, and the slow one integrates the payoff against the density.
 Arguments: d = log(strike / forward), s = sqrt(t), mu = m + t, and the side: 1 for a call, -1 for a put.
 """
 

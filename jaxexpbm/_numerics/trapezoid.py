@@ -1,4 +1,7 @@
-"""The trapezoid rule over the whole line, for a peak that leans to the left and may end in a cliff on the right."""
+"""The trapezoid rule over the whole line, for a peak that leans to the left and may end in a cliff on the right.
+
+For such analytic integrands its error falls exponentially (Trefethen and Weideman, 2014).
+"""
 
 import math
 from collections.abc import Callable

@@ -25,8 +25,8 @@ class Greeks(NamedTuple):
         delta: In the spot.
         gamma: The second derivative in the spot.
         vega: In the volatility, per 1.00 (not per percentage point).
-        theta: Per year. For a continuous average, minus the derivative in the maturity. For discrete fixings,
-            the derivative as time passes and every date comes nearer.
+        theta: Per year, in two senses. For a continuous average, minus the derivative in the maturity, with `elapsed`
+            and `average` held. For discrete fixings, the derivative as time passes and every date comes nearer.
         rho: In the rate, per 1.00.
     """
 

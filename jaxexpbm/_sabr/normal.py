@@ -1,4 +1,4 @@
-"""The normal model, by one integral over the heat kernel of the hyperbolic plane (Antonov, Konikov and Spector).
+"""The normal model, by one integral over the hyperbolic heat kernel (Antonov, Konikov and Spector, 2019).
 
 With z = k tau / sigma, let s0 be the distance to the strike, and z0 = s0 / tau its score. In s^2 = s0^2 + t w^2,
 

@@ -1,4 +1,7 @@
-"""The law of y = log R_1 as a cosine series, by one transform for each step. Arrays are [row, ...]."""
+"""The law of y = log R_1 as a cosine series, by one transform for each step. Arrays are [row, ...].
+
+It is the backward recursion of Carverhill and Clewlow (1990), in cosines as in Zhang and Oosterlee (2013).
+"""
 
 import math
 from typing import NamedTuple
