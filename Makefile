@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -n 2 --dist loadfile
-BENCHMARKS = law jobs first_call notebook asian discrete futures sabr averages large_fits bridge regressions
+BENCHMARKS = jobs asian discrete futures sabr averages large_fits bridge first_call corners
 
 .PHONY: demo test test-slow lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%
@@ -26,7 +26,7 @@ docs: $(VENV)/.extra-docs
 	$(RUN) -m mkdocs build --strict
 
 benchmark: $(VENV)/.extra-benchmarks
-	for name in $(BENCHMARKS); do JAX_ENABLE_X64=1 $(RUN) -m benchmarks.$$name || exit; done
+	for name in $(BENCHMARKS); do $(RUN) -m benchmarks.$$name || exit; done
 
 # An environment of its own, since JAX's CUDA plugin complains wherever it finds no GPU.
 gpu-check:

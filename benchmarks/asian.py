@@ -11,7 +11,7 @@ import numpy as np
 import QuantLib as ql
 
 import jaxexpbm as eb
-from benchmarks.timing import heading, medians, row, seconds, task
+from benchmarks.timing import heading, medians, row, seconds, task, task32
 
 Pricer = Callable[[float, float, float, float, float], float]
 
@@ -97,7 +97,9 @@ def main() -> None:
     )
     levy, listed = quantlib("Levy"), book.T.tolist()
     tasks = task(eb.asian.price, *book), task(lambda *a: (eb.asian.price(*a), eb.asian.greeks(*a)), *book)
-    ours, with_greeks, by_levy = medians(*tasks, lambda: sum(levy(*option) for option in listed)) / n
+    tasks += task32(eb.asian.price, *book), lambda: sum(levy(*option) for option in listed)
+    ours, with_greeks, single, by_levy = medians(*tasks) / n
+    alone = medians(lambda: eb.asian.price(*listed[0]), repeats=1000)[0]
 
     def report(name: str, time: float, prices: np.ndarray | None) -> None:
         error = "" if prices is None else f"{abs(prices - CASES[:, 5]).max():.0e}"
@@ -105,7 +107,9 @@ def main() -> None:
 
     heading("Pricer", "µs an option", "Ratio to `price`", "Error")
     report("`asian.price`", ours, eb.asian.price(*CASES.T[:5]))
+    report("The same, in float32", single, np.asarray(task32(eb.asian.price, *CASES.T[:5])()))
     report("`asian.price` and `asian.greeks`", with_greeks, None)
+    report("`asian.price`, one call for each option", alone, None)
     report("QuantLib, Levy", by_levy, np.array([levy(*case) for case in CASES[:, :5].tolist()]))
     for name, pricer, options in [
         ("QuantLib, Choi, 12 fixings", quantlib("Choi"), book.T[:5]),

@@ -3,12 +3,14 @@
 The data are simulated monthly averages. Needs the `benchmarks` extra.
 """
 
+import functools
+
 import jax
 import numpy as np
 from statsmodels.tsa.arima.model import ARIMA
 
 import jaxexpbm as eb
-from benchmarks.timing import heading, medians, row
+from benchmarks.timing import heading, in_float32, medians, row
 
 MU, SIGMA, HORIZON, STEPS = 0.08, 0.4, 1 / 12, 64
 
@@ -21,20 +23,15 @@ def simulate(n: int) -> np.ndarray:
 
 def compare(n: int) -> None:
     averages = simulate(n)
-    ours, theirs = medians(
-        lambda: eb.fit_averages(averages, HORIZON),
-        lambda: ARIMA(np.log(averages), order=(0, 1, 1), trend="t").fit().llf,
-        repeats=3,
+    fit = functools.partial(eb.fit_averages, averages, HORIZON)
+    single, double, peer = medians(
+        in_float32(fit), fit, lambda: ARIMA(np.log(averages), order=(0, 1, 1), trend="t").fit().llf, repeats=5
     )
-    gradient = jax.jit(jax.value_and_grad(lambda *args: eb.averages_logpdf(*args).sum(), (1, 2)))
-    slopes = medians(lambda: gradient(averages, MU, SIGMA, HORIZON), repeats=3)[0]
-    memory = gradient.lower(averages, MU, SIGMA, HORIZON).compile().memory_analysis().temp_size_in_bytes
-    times = (f"{time * 1e3:.0f}" for time in (slopes, ours, theirs))
-    row(f"{n}", f"{memory / 1e6:.0f}", *times, f"{ours / theirs:.1f}")
+    row(f"{n}", *(f"{time * 1e3:.0f}" for time in (single, double, peer)), f"{double / peer:.1f}")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    heading("Periods", "Value and gradient, MB", "Its ms", "`fit_averages`, ms", "ARIMA(0, 1, 1), ms", "Ratio")
+    heading("Periods", "float32, ms", "float64, ms", "ARIMA(0, 1, 1), ms", "Ratio")
     for n in (500, 5000):
         compare(n)

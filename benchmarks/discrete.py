@@ -3,13 +3,11 @@
 The error is the largest over the first few options of the book, against `tools/sum_oracle.py`.
 """
 
-import functools
-
 import jax
 import numpy as np
 import QuantLib as ql
 
-from benchmarks.timing import heading, medians, row, seconds, task
+from benchmarks.timing import heading, medians, row, seconds, task, task32
 from jaxexpbm.asian import discrete
 from tools.sum_oracle import Sum
 
@@ -57,6 +55,9 @@ def against_quantlib(n: int) -> None:
     prices = task(discrete.price, SPOT, strike, days / 365, vol, RATE)
     ours = medians(prices, repeats=9)[0] / OPTIONS
     row(f"{n}", "`discrete.price`", f"{ours * 1e6:,.0f}", "1", f"{abs(prices()[:CHECKED] - truth).max():.0e}")
+    single = task32(discrete.price, SPOT, strike, days / 365, vol, RATE)
+    time, error = medians(single, repeats=9)[0] / OPTIONS, abs(single()[:CHECKED] - truth).max()
+    row(f"{n}", "The same, in float32", f"{time * 1e6:,.0f}", f"{time / ours:.3g}", f"{error:.0e}")
     for name in ENGINES:
         options = [quantlib(name, *terms) for terms in checked]
         # The time is the engine's alone: the options are built beforehand.
@@ -78,25 +79,6 @@ def ratios(n: int) -> None:
     row(f"{n}", f"{one * 1e6:,.0f}", f"{hundred / one:.1f}", f"{gradient / price:.1f}")
 
 
-def cliffs() -> None:
-    """Books of 64 strikes with a law each, against as many equal steps at a total variance of 0.09."""
-    strike = RNG.uniform(80, 120, 64)
-
-    def compare(name: str, times: np.ndarray, vols: list[float]) -> None:
-        prices = jax.jit(discrete.price)
-        cases = [(np.arange(1, len(times) + 1) / len(times), 0.3), *((times, vol) for vol in vols)]
-        tasks = [functools.partial(prices, SPOT, strike, t, np.full(64, vol)) for t, vol in cases]
-        unit, *others = medians(*tasks, repeats=7)
-        row(name, ", ".join(f"{time / unit:.1f}" for time in others))
-
-    heading("Book", "Against a small variance")
-    for n in (12, 52, 480):
-        compare(f"{n} fixings, total variance 2, 8 and 16", np.arange(1, n + 1) / n, np.sqrt([2, 8, 16]).tolist())
-    compare("A fixing in an hour, then five yearly ones, at 60%", np.r_[1 / 8760, 1:6], [0.6])
-    compare("Five daily fixings, then five yearly ones, at 60%", np.r_[np.arange(1, 6) / 365, 1:6], [0.6])
-    compare("Five fixings a minute apart, then five yearly ones, at 100%", np.r_[np.arange(1, 6) / 525600, 1:6], [1.0])
-
-
 def main() -> None:
     heading("Fixings", "Pricer", "µs an option", "Ratio to ours", "Error")
     for n in (12, 52, 252):
@@ -104,12 +86,6 @@ def main() -> None:
     heading("Fixings", "One option alone, µs", "100 strikes, against one", "The book's gradient, against its price")
     for n in (12, 52, 252):
         ratios(n)
-    cliffs()
-    many, scalar = (jax.ShapeDtypeStruct(shape, float) for shape in ((10**4, 252), (10**4,)))
-    program = jax.jit(jax.value_and_grad(total, range(7))).lower(scalar, scalar, many, scalar, scalar, scalar, many)
-    memory = program.compile().memory_analysis()
-    size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    print(f"\nValue and gradient of 1e4 options of 252 fixings hold {size / 1e9:.1f} GB.")
 
 
 if __name__ == "__main__":

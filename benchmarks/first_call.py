@@ -1,47 +1,43 @@
-"""Tracing and compilation, against those of a lognormal. Run as `python -m benchmarks.first_call`."""
+"""First calls, which compile. Run as `python -m benchmarks.first_call`.
 
-import multiprocessing
+Each is the median of three fresh processes without a cache, imports aside.
+"""
 
-import jax
+import os
+import subprocess
+import sys
+
 import numpy as np
 
-import jaxexpbm as eb
-from benchmarks.law import own_parameters, summed_gradient
-from benchmarks.timing import heading, lognormal_logpdf, row, seconds, task
+from benchmarks.timing import heading, row
 
-PROCESSES = 3
-
-
-def cases() -> dict[str, tuple]:
-    own = own_parameters(1000)
-    few, many = (0.05 * np.exp(0.25 * np.random.default_rng(0).standard_normal(n)) for n in (1000, 10**5))
-    return {
-        "`logpdf`, own": (eb.logpdf, *own),
-        "`logpdf`, shared": (eb.logpdf, many, 0.05, 2.0),
-        "its gradient, own": (summed_gradient(eb.logpdf), *own),
-        "its gradient, shared": (summed_gradient(eb.logpdf), many, 0.05, 2.0),
-        "`fit`, 1000 points": (eb.fit, few),
-    }
-
-
-def measure(name: str) -> tuple[float, float]:
-    """The first call, with the reading of the tables, and the median of the baseline's before and after it."""
-    function, x, *parameters = cases()[name]
-    seconds(task(lambda x: x + 1, x))
-    baseline, times = [task(lognormal_logpdf, x, -3.0, 0.25)] * 3, []
-    for run in [*baseline, task(function, x, *parameters), *baseline]:
-        jax.clear_caches()
-        times.append(seconds(run))
-    return times.pop(3), np.median(times)
+PROGRAM = """
+import functools, time, jax, numpy as np, jaxexpbm as eb
+many, months = np.linspace(0.04, 0.06, 100_000), np.arange(1, 13) / 12
+function, *args = {case}
+start = time.perf_counter()
+jax.block_until_ready({wrapper}(function)(*args))
+print(time.perf_counter() - start)
+"""
+CASES = {
+    "A normal `logpdf` in `jax.scipy`": "jax.scipy.stats.norm.logpdf, 0.1, 0.1, 1.0",
+    "`logpdf`, one point": "eb.logpdf, 0.1, 0.1, 1.0",
+    "`logpdf`, 100,000 points": "eb.logpdf, many, many, many",
+    "`asian.price`": "eb.asian.price, 100.0, 100.0, 1.0, 0.3, 0.05",
+    "`asian.greeks`": "eb.asian.greeks, 100.0, 100.0, 1.0, 0.3, 0.05",
+    "`discrete.price`": "eb.asian.discrete.price, 100.0, 100.0, months, 0.3",
+    "`sabr.price`, lognormal": "functools.partial(eb.sabr.price, beta=1, rho=-0.4, volvol=0.6), 1.0, 1.1, 2.0, 0.3",
+    "`fit_gbm`": "eb.fit_gbm, 100.0, np.array([104.0, 93.0, 101.0, 110.0, 98.0]), 0.25",
+}
 
 
-def main() -> None:
-    heading("First call", "Seconds", "Baseline, s", "Ratio")
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name in cases():
-            times, baselines = np.transpose(pool.map(measure, [name] * PROCESSES, chunksize=1))
-            row(name, f"{np.median(times):.1f}", f"{np.median(baselines):.3f}", f"{np.median(times / baselines):.0f}")
+def first_call(case: str, wrapper: str, x64: str) -> float:
+    environment = os.environ | {"JAX_ENABLE_X64": x64, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-c", PROGRAM.format(case=case, wrapper=wrapper)]
+    return np.median([float(subprocess.check_output(command, env=environment)) for _ in range(3)])
 
 
 if __name__ == "__main__":
-    main()
+    heading("First call, seconds", "Outside `jit`, float32", "float64", "Under `jit`, float32", "float64")
+    for name, case in CASES.items():
+        row(name, *(f"{first_call(case, wrapper, x64):.1f}" for wrapper in ("", "jax.jit") for x64 in "01"))

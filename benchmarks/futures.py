@@ -9,7 +9,7 @@ import numpy as np
 import QuantLib as ql
 from jax.scipy.special import ndtr
 
-from benchmarks.timing import heading, medians, row, seconds, task
+from benchmarks.timing import heading, medians, row, seconds, task, task32
 from jaxexpbm.asian import discrete
 from tools import chain_oracle
 
@@ -77,13 +77,14 @@ def main() -> None:
     truth = np.array([chain_oracle.put(*chain_oracle.of_futures(f, *rest, DECAY), k) for f, k, *rest in checked])
     tasks = {
         "`discrete.on_futures`": task(exact, *terms),
+        "The same, in float32": task32(exact, *terms),
         "Its value and gradient": task(jax.value_and_grad(lambda *a: exact(*a).sum(), range(5)), *terms),
         "Two moments, jitted": task(two_moments, *terms),
         "`discrete.price` on the same dates": task(discrete.price, forwards[:, 0], strike, fixings, vols[:, 0]),
     }
     times = medians(*tasks.values(), repeats=7) / OPTIONS
     heading("Pricer", "µs an option", "Ratio to `on_futures`", "Error")
-    for (name, run), time, is_checked in zip(tasks.items(), times, (True, False, True, False), strict=True):
+    for (name, run), time, is_checked in zip(tasks.items(), times, (True, True, False, True, False), strict=True):
         error = f"{abs(run()[:CHECKED] / truth - 1).max():.0e}" if is_checked else ""
         row(name, f"{time * 1e6:,.0f}", f"{time / times[0]:.3g}", error)
     options = [choi(*option) for option in checked]

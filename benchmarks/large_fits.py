@@ -12,7 +12,7 @@ import optax
 from scipy import optimize, sparse
 
 import jaxexpbm as eb
-from benchmarks.timing import heading, medians, row
+from benchmarks.timing import heading, in_float32, medians, row
 
 QUOTES_TO_A_KNOT = 20
 
@@ -59,17 +59,18 @@ def compare(knots: int) -> None:
     left = np.minimum(rows * (knots - 1) // (quotes.size - 1), knots - 2)
     pattern = sparse.coo_array((np.ones(2 * rows.size), (np.tile(rows, 2), np.concatenate([left, left + 1]))))
     fits = (
+        in_float32(lambda: eb.calibrate(model, start, np.asarray(quotes)).params),
         lambda: eb.calibrate(model, start, quotes).params,
         lambda: loop(start, quotes),
         lambda: optimize.least_squares(lambda vols: np.asarray(residuals(vols)), start, jac_sparsity=pattern).x,
     )
     times = medians(*fits, repeats=3)
     cells = (f"{time:.2f} s, {abs(fit() - truth).max():.0e}" for time, fit in zip(times, fits, strict=True))
-    row(f"{knots}", *cells, f"{times[0] / times[1]:.2f}")
+    row(f"{knots}", *cells, f"{times[1] / times[2]:.2f}")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    heading("Parameters", "`calibrate`: time, error", "L-BFGS loop", "SciPy's `least_squares`", "Ratio to the loop")
+    heading("Parameters", "float32: time, error", "float64", "L-BFGS loop", "SciPy", "Ratio to the loop")
     for knots in (300, 2000):
         compare(knots)

@@ -13,8 +13,8 @@ import QuantLib as ql
 from scipy import optimize
 
 import jaxexpbm as eb
-from benchmarks.release import ROOT
-from benchmarks.timing import heading, medians, row, seconds, task
+from benchmarks.timing import heading, medians, row, seconds, task, task32
+from tools.output import ROOT
 
 RNG = np.random.default_rng(0)
 OFFSETS = np.array([-400, -300, -200, -150, -100, -75, -50, -25, 0, 25, 50, 75, 100, 150, 200, 300, 400]) / 1e4
@@ -36,20 +36,7 @@ def fit_hagan(expiries: np.ndarray, vols: np.ndarray) -> list:
     return list(map(fit, expiries, vols))
 
 
-def speeds() -> None:
-    n = 10**5
-    asian = task(eb.asian.price, 100.0, *RNG.uniform([70, 0.1, 0.1, 0], [140, 3, 0.8, 0.1], (n, 4)).T)
-    own = RNG.uniform([0, 0.1, 0.005, -0.8, 0.2], [0.06, 10, 0.015, 0.8, 0.9], (n, 5)).T
-    smiles = RNG.uniform([0.1, 0.1, -0.8, 0.2], [10, 0.4, 0.5, 0.9], (200, 1, 4)).transpose(2, 0, 1)
-    normal = task(lambda k, t, alpha, *rest: eb.sabr.price(0.03, k, t, alpha, 0, *rest), *own)
-    lognormal = task(
-        lambda k, t, alpha, *rest: eb.sabr.price(1.0, k, t, alpha, 1, *rest), np.geomspace(0.5, 2, 17), *smiles
-    )
-    unit, *times = medians(asian, normal, lognormal, repeats=7) / [n, n, 200 * 17]
-    heading("Jitted work", "µs", "Against", "Its µs", "Ratio")
-    for name, time in zip(("A normal price, own parameters", "A lognormal price, in smiles of 17"), times, strict=True):
-        row(name, f"{time * 1e6:.2f}", "`asian.price`", f"{unit * 1e6:.2f}", f"{time / unit:.1f}")
-
+def cube() -> None:
     expiry = np.repeat(np.geomspace(1 / 12, 30, 14), 7)[:, None]
     alpha, rho = RNG.uniform([0.006, 0], [0.012, 0.6], (98, 1, 2)).transpose(2, 0, 1)
     vols = np.asarray(eb.sabr.normal_vol(0.0, OFFSETS, expiry, alpha, 0, rho, 0.33 + np.exp(-expiry)))
@@ -57,15 +44,10 @@ def speeds() -> None:
     # Every tenth smile is hard: it frowns, or is so steep that its best rho lies on a limit.
     vols[::20] = 0.008 - 0.5 * OFFSETS**2 + 0.01 * OFFSETS
     vols[10::20] = 0.008 + 0.12 * OFFSETS - OFFSETS**2
-    ours = task(lambda expiry, vols: eb.sabr.fit(0.0, OFFSETS, expiry, 0, normal_vols=vols), expiry[:, 0], vols)
-    time, unit = medians(ours, lambda: fit_hagan(expiry[:, 0], vols), repeats=5)
-    row(
-        "A fit of 98 normal smiles, 10 of them hard",
-        f"{time * 1e6:,.0f}",
-        "SciPy over Hagan's formula",
-        f"{unit * 1e6:,.0f}",
-        f"{time / unit:.2f}",
-    )
+    fit = lambda expiry, vols: eb.sabr.fit(0.0, OFFSETS, expiry, 0, normal_vols=vols), expiry[:, 0], vols
+    single, double, peer = medians(task32(*fit), task(*fit), lambda: fit_hagan(expiry[:, 0], vols), repeats=5)
+    heading("Fit", "float32, ms", "float64, ms", "SciPy over Hagan's formula, ms", "Ratio")
+    row("98 normal smiles, 10 hard", *(f"{t * 1e3:.0f}" for t in (single, double, peer)), f"{double / peer:.2f}")
 
 
 def by_pyfeng(model: type) -> Callable[[np.void], float]:
@@ -123,5 +105,5 @@ def peers() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    speeds()
+    cube()
     peers()

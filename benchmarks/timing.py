@@ -23,6 +23,21 @@ def task(function: Callable[..., Any], *args: Any) -> Task:
     return lambda: jitted(*on_device)
 
 
+def in_float32(run: Task) -> Task:
+    """The same call, as a user makes it with JAX's 64-bit mode off."""
+
+    def call() -> Any:
+        with jax.enable_x64(False):
+            return run()
+
+    return call
+
+
+def task32(function: Callable[..., Any], *args: Any) -> Task:
+    with jax.enable_x64(False):
+        return in_float32(task(function, *args))
+
+
 def seconds(run: Task) -> float:
     start = time.perf_counter()
     jax.block_until_ready(run())
@@ -37,7 +52,7 @@ def medians(*tasks: Task, repeats: int = 15) -> np.ndarray:
 def heading(*columns: str) -> None:
     device = jax.devices()[0]
     hardware = f"{device.platform} ({device.device_kind}, {platform.machine()})"
-    print(f"\n{hardware}, JAX {jax.__version__}, {jnp.result_type(float)}\n")
+    print(f"\n{hardware}, JAX {jax.__version__}\n")
     row(*columns)
     row(*["---"] * len(columns))
 
