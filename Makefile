@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
-PYTEST = $(RUN) -m pytest -n 2 --dist loadfile
+PYTEST = $(RUN) -m pytest -n 2
 BENCHMARKS = jobs asian discrete futures sabr averages large_fits bridge first_call corners
 
 .PHONY: demo test test-slow lint docs benchmark gpu-check
@@ -11,10 +11,10 @@ demo: $(VENV)/.extra-examples
 	$(RUN) examples/fit_oil_volatility.py
 
 test: $(VENV)/.extra-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.extra-test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 lint: $(VENV)/.extra-lint
 	$(RUN) -m ruff check .

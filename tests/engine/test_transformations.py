@@ -76,7 +76,7 @@ CASES = {
     "sabr.price": lambda a, x: sabr.price(a, 0.7, x, a / 2, 1, a - 1, a * x),
     "sabr.normal_vol": lambda a, x: sabr.normal_vol(a, 0.7, x, a / 2, 0, a - 1, a * x),
     "sabr.black_vol": lambda a, x: sabr.black_vol(a, 0.7, x, a / 5, 0, a - 1, a * x),
-    "sabr.fit": lambda a, x: sabr.fit(a + 0.3, DATA, x, 0, normal_vols=0.3 + (DATA - 1) ** 2 / 9).params["volvol"],
+    "sabr.fit": lambda a, x: sabr.fit(a + 0.3, DATA, 0.8, 0, normal_vols=x / 3 + (DATA - 1) ** 2 / 9).params["volvol"],
     "averages_logpdf": lambda a, x: eb.averages_logpdf(DATA**0.3, a, a * x, 0.1).sum(),
     "fit_averages": lambda a, x: eb.fit_averages(DATA**0.2, a * x).params["sigma"],
 }

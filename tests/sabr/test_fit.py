@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from jaxexpbm import sabr
+from tests.helpers import soon
 
 STRIKES = 0.03 + np.array([-400, -200, -100, -50, -25, 0, 25, 50, 100, 200, 400]) / 1e4
 
@@ -150,7 +151,7 @@ def test_a_smile_that_cannot_be_fitted_spoils_no_other(caplog):
             result.residuals[i], sabr.fit(0.04, FIVE, 5.0, beta[i], normal_vols=SMILE).residuals, atol=1e-10
         )
     beta = np.array([0, 0, np.nan, 0])
-    in_forward, in_vols = jax.jit(jax.grad(lambda *args: volvol(*args)[0], (0, 1)))(0.04, vols)
+    in_forward, in_vols = soon(jax.grad(lambda *args: volvol(*args)[0], (0, 1)))(0.04, vols)
     assert_allclose(in_forward, (volvol(0.04001, vols) - volvol(0.03999, vols))[0] / 2e-5, rtol=1e-3)
     assert_array_equal(in_vols[1:], 0)
     assert sabr.fit(0.04, FIVE, 5.0, 0, normal_vols=SMILE).converged
@@ -174,7 +175,7 @@ def test_the_quote_at_the_forward_is_matched(beta, held):
         fit(without)
     if not held:
         assert_array_equal(fit(np.stack([vols, without])).converged, [True, False])
-        slope = jax.jit(jax.grad(lambda factor: fit(factor * vols).params["alpha"]))(1.0)
+        slope = soon(jax.grad(lambda factor: fit(factor * vols).params["alpha"]))(1.0)
         assert_allclose(
             slope, (fit(1.001 * vols).params["alpha"] - fit(0.999 * vols).params["alpha"]) / 0.002, rtol=1e-4
         )
