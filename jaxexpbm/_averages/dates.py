@@ -128,7 +128,7 @@ def timeline(index: Any, is_known: np.ndarray, horizon: Any) -> Timeline | None:
     else:
         if orders or labels.may_be_dates:
             faults.warn(
-                f"The labels of averages, such as {index[0]!r}, may be dates, but cannot be read with certainty. Its "
+                f"The labels of averages, such as '{index[0]}', may be dates, but cannot be read with certainty. Its "
                 "rows are taken as consecutive periods. Parse them with pd.to_datetime, or pass averages.to_numpy()."
             )
         return None

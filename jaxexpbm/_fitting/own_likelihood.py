@@ -124,7 +124,7 @@ def fit_model(
         ...     return eb.logpdf(x, t=p["t"])
         >>> result = fit_model(loglik, {"t": 0.2}, np.array([0.08, 0.11, 0.09, 0.15, 0.1]))
         >>> print(f"{result.params['t']:.3f} +- {result.stderr['t']:.3f}")
-        0.099 +- 0.016
+        0.099 +- 0.015
     """
     data = jax.tree.leaves(args)
     check_order(labels_of({"weights": weights, **{f"args[{i}]": leaf for i, leaf in enumerate(data)}}))

@@ -141,9 +141,8 @@ class Smile(NamedTuple):
         nodes = np.array(by_type(rate, float64=[1e-10, 1e-3, 2e-3, 3e-3, 4e-3], float32=[1e-5, 0.05, 0.1]))
         is_short = rate * market.expiry < nodes[1].item()
         least = nodes[0].item() / rate
-        value = vol(
-            self._at(where(is_short, lax.stop_gradient(jnp.maximum(market.expiry, least)), market.expiry)), self.valid
-        )
+        expiry = where(is_short, lax.stop_gradient(jnp.maximum(market.expiry, least)), market.expiry)
+        value = vol(self._at(expiry), self.valid)
 
         has_beta = not isinstance(market.beta, int)
         others, structure = jax.tree.flatten(self._replace(market=market if has_beta else market._replace(beta=None)))
