@@ -4,14 +4,17 @@ theme:
   font: false
 nav:
   - Home: index.md
-  - From your model to the parameters: parameters.md
-  - Fitting and calibration: fitting.md
+  - The law and its parameters: parameters.md
+  - Fitting: fitting.md
+  - Calibration: calibration.md
   - Asian options: asian.md
-  - Sums over one path: sums.md
+  - Greeks: greeks.md
+  - Savings, pensions and other sums: sums.md
   - SABR: sabr.md
-  - NumPyro, SciPy and many devices: ecosystem.md
-  - Method: method.md
+  - Large batches and devices: batches.md
+  - NumPyro and SciPy: ecosystem.md
   - The series of Tolmatz: series.md
+  - Method: method.md
   - Accuracy: accuracy.md
   - Performance: performance.md
   - API reference: api.md

@@ -8,7 +8,7 @@ import re
 import pytest
 
 import jaxexpbm
-from tests.helpers import ROOT
+from tests.helpers import ROOT, finish, start_python
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
@@ -19,11 +19,9 @@ MODULES = [jaxexpbm] + [importlib.import_module(m.name) for m in pkgutil.walk_pa
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
-def test_page(path):
-    for snippet in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL):
-        if ">>>" not in snippet:
-            exec(snippet, {})
-    assert doctest.testfile(str(path), module_relative=False).failed == 0
+def test_a_page_runs_alone_in_a_fresh_interpreter(path):
+    assert all(snippet.startswith(">>>") for snippet in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
+    finish(start_python("-W", "error::UserWarning", "-m", "doctest", path, JAX_ENABLE_X64="0"))
 
 
 def examples(module):
