@@ -37,24 +37,35 @@ def count_outputs(orders: Orders) -> int:
     return math.prod(1 + len(argnums) for argnums in orders)
 
 
+def _with_partials(function: Callable[..., Any], argnums: Sequence[int], args: Sequence[Array]) -> tuple[Any, Any]:
+    """The value, and the partial derivatives along a new first axis."""
+    moved, chosen = in_arguments(function, args, argnums), [args[i] for i in argnums]
+
+    def along(direction: Any) -> tuple[Any, Any]:
+        return jax.jvp(moved, chosen, [jnp.zeros_like(a) + direction[k] for k, a in enumerate(chosen)])
+
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(argnums), dtype=args[0].dtype))
+
+
 @functools.cache
 def with_derivatives(function: Function, orders: Orders) -> Function:
     """The function and its partial derivatives, stacked on a new first axis. Each shape is traced once."""
-    if not orders:
-        return jax.jit(lambda *args: function(*args)[None])
-    lower, argnums = with_derivatives(function, orders[:-1]), orders[-1]
 
-    @jax.jit
     def stacked(*args: Array) -> Array:
-        def along(direction: Any) -> tuple[Array, Array]:
-            chosen = [args[i] for i in argnums]
-            tangents = [jnp.zeros_like(a) + direction[k] for k, a in enumerate(chosen)]
-            return jax.jvp(in_arguments(lower, args, argnums), chosen, tangents)
-
-        value, partials = jax.vmap(along, out_axes=(None, 0))(np.eye(len(argnums), dtype=args[0].dtype))
+        if not orders:
+            return function(*args)[None]
+        value, partials = _with_partials(with_derivatives(function, orders[:-1]), orders[-1], args)
         return jnp.concatenate([value, *partials])
 
-    return stacked
+    return jax.jit(stacked)
+
+
+def _as_list(function: Function, orders: Orders, *args: Array) -> Results:
+    """The same as separate arrays. To stack them would cost more than a polynomial does."""
+    if not orders:
+        return [function(*args)]
+    values, partials = _with_partials(functools.partial(_as_list, function, orders[:-1]), orders[-1], args)
+    return [*values, *(partial[k] for k in range(len(orders[-1])) for partial in partials)]
 
 
 def _has_nan(args: Sequence[Array]) -> Array:
@@ -106,14 +117,14 @@ class Polynomial(Method):
     """A function without work arrays or loops, which takes a whole batch at once. It comes first in a list."""
 
     function: Function
+    most_with_one_law: float = math.inf  # points, beyond which the next method is faster
     effort = Effort.POLYNOMIAL
 
     def suits(self, batch: Batch) -> bool:
-        return batch.size >= _POLYNOMIAL_FROM
+        return _POLYNOMIAL_FROM <= batch.size <= (self.most_with_one_law if batch.is_sharing else math.inf)
 
     def on_all(self, batch: Batch) -> Results:
-        stack = with_derivatives(self.function, batch.orders)(*batch.args)
-        return [settled(result, *batch.args) for result in jnp.unstack(stack)]
+        return [settled(result, *batch.args) for result in _as_list(self.function, batch.orders, *batch.args)]
 
     def covers(self, batch: Batch) -> Array:
         """For points with one law, where the function holds on an interval. So the two outermost points decide."""
@@ -143,23 +154,20 @@ class InChunks(Method):
     effort: Effort = Effort.SLOW
     table_of: Function | None = None
 
-    def _on_part(self, batch: Batch, v: Array, *parameters: Array, tiled: bool = False) -> Array:
-        function = with_derivatives(_on_tiles(self.function) if tiled else self.function, batch.orders)
-        # A NaN ends a point's loops at once.
-        live = where(jnp.isinf(v) | _has_nan([v, *parameters]), jnp.nan, v) if self.effort == Effort.SLOW else v
-        return settled(function(live, *parameters), v, *parameters)
-
     def on_all(self, batch: Batch) -> Results:
         outputs = count_outputs(batch.orders)
-        function = functools.partial(self._on_part, batch)
+        function = with_derivatives(self.function, batch.orders)
+        v, *parameters = args = batch.args
+        if self.effort == Effort.SLOW:
+            args = [where(jnp.isinf(v) | _has_nan(args), jnp.nan, v), *parameters]  # a NaN ends a point's loops at once
         if batch.is_sharing:
             chunk = _SHARING_CHUNK if batch.on_cpu else _ACCELERATOR_SHARING_CHUNK
-            stacks = in_chunks(function, batch.args, outputs, chunk, outputs if batch.size > self.chunk else 1)
+            stacks = in_chunks(function, args, outputs, chunk, outputs if batch.size > self.chunk else 1)
         elif batch.on_cpu and self.table_of is not None and batch.size >= _TILED_FROM:
-            stacks = [by_tiles(functools.partial(function, tiled=True), self.table_of, batch.args, outputs)]
+            stacks = [by_tiles(with_derivatives(_on_tiles(self.function), batch.orders), self.table_of, args, outputs)]
         else:
-            stacks = in_chunks(function, batch.args, outputs, chunk_for(self.chunk, batch.on_cpu))
-        return [result for stack in stacks for result in jnp.unstack(stack)]
+            stacks = in_chunks(function, args, outputs, chunk_for(self.chunk, batch.on_cpu))
+        return [result for stack in stacks for result in jnp.unstack(settled(stack, *batch.args))]
 
     def on_pending(self, batch: Batch, results: Results) -> Results:
         pending = batch.pending(results)

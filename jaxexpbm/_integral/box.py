@@ -22,11 +22,13 @@ from numpy.polynomial.polynomial import polyder
 
 from jaxexpbm import _tables
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import as_data, materialise, where
+from jaxexpbm._engine.forms import as_data, materialise, matmul, powers, where
 from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._numerics.special import epsilon
 
 Order = tuple[int, int, int]  # of a derivative in d, t and m
+
+_RECOMPUTED_FROM = 1 << 18  # points with one law, from which to store a short polynomial costs more than to repeat it
 
 
 class _Fit(NamedTuple):
@@ -55,7 +57,7 @@ def _coefficients(name: str, dtype: np.dtype, orders: tuple[Order, ...]) -> np.n
     return np.stack([differentiated(order) for order in orders], axis=-1).astype(dtype)
 
 
-def _by_horner(dense: np.ndarray, *point: Array) -> Array:
+def _by_horner(dense: np.ndarray, *point: Array) -> list[Array]:
     """Over m, then t, then d. All the derivatives share one loop, which takes a second to compile."""
     is_used = dense.any(-1)
     data = iter(as_data(dense[is_used]))
@@ -67,20 +69,23 @@ def _by_horner(dense: np.ndarray, *point: Array) -> Array:
             return next(data)
         return horner([nested(lower) for lower in part[: part.nonzero()[0].max() + 1]], point[-part.ndim])
 
-    return materialise(nested(is_used))
+    return list(jnp.unstack(materialise(nested(is_used))))
 
 
-def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> Array:
+def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
     """The sums over t and m are done once, and leave a short polynomial in d."""
-    of_t, of_m = (x ** np.arange(n, dtype=x.dtype) for x, n in zip((t, m), dense.shape[1:3], strict=True))
-    in_d = materialise((dense * of_t[:, None, None] * of_m[:, None]).sum((1, 2)))
-    return horner(jnp.unstack(in_d[..., None]), d)
+    in_t, in_m = dense.shape[1:3]
+    monomials = powers(t, np.repeat(np.arange(in_t), in_m)) * powers(m, np.tile(np.arange(in_m), in_t))
+    in_d = matmul(monomials, dense.reshape(len(dense), in_t * in_m, -1))
+    if d.size >= _RECOMPUTED_FROM:
+        return [horner(jnp.unstack(column), d) for column in jnp.unstack(in_d, axis=2)]
+    return list(jnp.unstack(materialise(horner(jnp.unstack(in_d.swapaxes(1, 2)), d))))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _partials(name: str, orders: tuple[Order, ...], d: Array, t: Array, m: Array) -> list[Array]:
     evaluate = _for_one_law if t.size == m.size == 1 else _by_horner
-    return list(jnp.unstack(evaluate(_coefficients(name, d.dtype, orders), d, t, m)))
+    return evaluate(_coefficients(name, d.dtype, orders), d, t, m)
 
 
 def _partials_jvp(name: str, orders: tuple[Order, ...], point: Any, tangents: Any) -> tuple[list, list]:

@@ -25,7 +25,7 @@ log_density = Kernel(
     sharing=_LAW,
 )
 log_odds = Kernel(
-    Polynomial(by_polynomial.log_odds),
+    Polynomial(by_polynomial.log_odds, most_with_one_law=1 << 18),
     Interpolation(by_interpolant.grid_for_tails, by_interpolant.log_odds, repaid_from=1024, bound=_EDGE),
     InChunks(by_atlas.log_odds, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
     InChunks(by_quadrature.log_odds, chunk=4),
