@@ -58,14 +58,15 @@ def compare(knots: int) -> None:
     rows = np.arange(quotes.size)
     left = np.minimum(rows * (knots - 1) // (quotes.size - 1), knots - 2)
     pattern = sparse.coo_array((np.ones(2 * rows.size), (np.tile(rows, 2), np.concatenate([left, left + 1]))))
+    model32, start32, _, quotes32 = in_float32(lambda: book(knots))()
     fits = (
-        in_float32(lambda: eb.calibrate(model, start, np.asarray(quotes)).params),
+        in_float32(lambda: eb.calibrate(model32, start32, quotes32).params),
         lambda: eb.calibrate(model, start, quotes).params,
         lambda: loop(start, quotes),
         lambda: optimize.least_squares(lambda vols: np.asarray(residuals(vols)), start, jac_sparsity=pattern).x,
     )
     times = medians(*fits, repeats=3)
-    cells = (f"{time:.2f} s, {abs(fit() - truth).max():.0e}" for time, fit in zip(times, fits, strict=True))
+    cells = (f"{time:.2f} s, {abs(np.asarray(fit()) - truth).max():.0e}" for time, fit in zip(times, fits, strict=True))
     row(f"{knots}", *cells, f"{times[1] / times[2]:.2f}")
 
 

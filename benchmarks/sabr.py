@@ -44,7 +44,7 @@ def cube() -> None:
     # Every tenth smile is hard: it frowns, or is so steep that its best rho lies on a limit.
     vols[::20] = 0.008 - 0.5 * OFFSETS**2 + 0.01 * OFFSETS
     vols[10::20] = 0.008 + 0.12 * OFFSETS - OFFSETS**2
-    fit = lambda expiry, vols: eb.sabr.fit(0.0, OFFSETS, expiry, 0, normal_vols=vols), expiry[:, 0], vols
+    fit = lambda k, expiry, vols: eb.sabr.fit(0.0, k, expiry, 0, normal_vols=vols), OFFSETS, expiry[:, 0], vols
     single, double, peer = medians(task32(*fit), task(*fit), lambda: fit_hagan(expiry[:, 0], vols), repeats=5)
     heading("Fit", "float32, ms", "float64, ms", "SciPy over Hagan's formula, ms", "Ratio")
     row("98 normal smiles, 10 hard", *(f"{t * 1e3:.0f}" for t in (single, double, peer)), f"{double / peer:.2f}")

@@ -97,7 +97,7 @@ class Elementwise:
             return self._any_shape.complete(arguments)
         n = math.prod(shape)
         is_one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
-        if n > SMALL and self._is_everyday(arguments):
+        if n > SMALL and self._tries_polynomial(arguments, is_one_law):
             result = self._any_shape.attempt(arguments, effort=Effort.POLYNOMIAL)
             if result is not None:
                 return result
@@ -108,11 +108,14 @@ class Elementwise:
         with nans_allowed(), np.errstate(over="ignore"):
             return (self._through_numpy if on_host() else self._padded_on_device)(arguments, shape, is_one_law)
 
-    def _is_everyday(self, arguments: Arguments) -> bool:
-        """Whether to try the polynomial. A CPU looks at the parameters first, so as not to compile it in vain."""
-        if self._law_of is None or not on_host() or not is_readable(*arguments.values()):
-            return self._law_of is not None
-        largest_t, largest_m = BOX[common_dtype(*arguments.values()).name]
+    def _tries_polynomial(self, arguments: Arguments, is_one_law: bool) -> bool:
+        """Only where it compiles sooner than the fast path. That of many laws in float64 is too long."""
+        dtype = common_dtype(*arguments.values())
+        if self._law_of is None or not (is_one_law or dtype == np.float32):
+            return False
+        if not on_host() or not is_readable(*arguments.values()):
+            return True
+        largest_t, largest_m = BOX[dtype.name]
         with np.errstate(all="ignore"):
             t, m = self._law_of(lambda name: np.asarray(arguments[name]))
             return not (np.any(t > largest_t) or np.any(abs(m) > largest_m))

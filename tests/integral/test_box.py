@@ -51,6 +51,8 @@ def test_the_density_holds_in_the_whole_box(dtype):
 def test_a_large_call_outside_jit_takes_the_polynomial_only_where_it_holds():
     x = np.linspace(0.03, 0.09, 10_000)
     assert_allclose(eb.logpdf(x, 0.05, 1.0), by(Effort.POLYNOMIAL, eb.logpdf)(x, 0.05, 1.0), rtol=0, atol=3e-15)
+    single = [a.astype(np.float32) for a in (x, np.full_like(x, 0.05), np.ones_like(x))]
+    assert_allclose(eb.logpdf(*single), eb.logpdf(x, 0.05, 1.0), rtol=0, atol=1e-5)
     x[0] = 0.004
     assert_allclose(eb.logpdf(x, 0.05, 1.0)[::500], eb.logpdf(x[::500], 0.05, 1.0), rtol=1e-12, atol=1e-12)
 
