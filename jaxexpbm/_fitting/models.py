@@ -20,7 +20,7 @@ from jaxexpbm._engine.sharding import replicated, varies_like, vary_like
 from jaxexpbm._fitting import bounds
 from jaxexpbm._fitting.bounds import Box
 from jaxexpbm._fitting.descent import Optimizer
-from jaxexpbm._fitting.objectives import Objective
+from jaxexpbm._fitting.objectives import Objective, is_large
 from jaxexpbm._fitting.optimise import Minimum, minimise
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import epsilon, power_of_two
@@ -161,7 +161,9 @@ def run(
             numbers = _repaired(formula, numbers, start.x, Sample(where(defined, weights, 0)), defined)
         return numbers, start, weights, defined, *others
 
-    formula, numbers = (limited_to(Effort.FAST_PATH, lift) if is_eager() else lift)(model, start.x)
+    # A large fit takes many steps over many rows, which repays compiling the polynomial.
+    effort = Effort.FAST_PATH | Effort.POLYNOMIAL if is_large(len(weights), len(start.x)) else Effort.FAST_PATH
+    formula, numbers = (limited_to(effort, lift) if is_eager() else lift)(model, start.x)
     if not is_eager() or is_traced((numbers, start, weights, others)):
         return fit(Recipe(formula, optimizer, reverse), *arguments(formula, numbers, True))
 

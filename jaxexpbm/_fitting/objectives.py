@@ -15,7 +15,7 @@ from jaxexpbm._numerics.special import epsilon
 # Up to this many parameters a Hessian is taken in forward mode, which holds one for each row.
 FEW_PARAMETERS = 8
 # Up to this product of rows and squared parameters, a stored Jacobian is the fastest way.
-_MOST_WORK = 3e9
+_MOST_WORK = 5e8
 _STANDARD_ERRORS = 0.01  # by which an estimate may miss the maximum
 _STATIC = {"static": True}
 
