@@ -128,8 +128,12 @@ class Polynomial(Method):
 
     def covers(self, batch: Batch) -> Array:
         """For points with one law, where the function holds on an interval. So the two outermost points decide."""
-        ends = [a if a.size == 1 else jnp.stack([a.min(), a.max()]) for a in batch.args]
-        return ~jnp.isnan(self.function(*ends)).any()
+
+        def ends(a: Array) -> Array:
+            margin = 16 * jnp.finfo(a.dtype).eps  # since the whole batch may round differently
+            return jnp.stack([a.min() - margin, a.max() + margin])
+
+        return ~jnp.isnan(self.function(*(a if a.size == 1 else ends(a) for a in batch.args))).any()
 
 
 @functools.cache
@@ -189,11 +193,15 @@ class InChunks(Method):
 
 def _in_order(methods: Sequence[Method], batch: Batch) -> Results:
     first, *others = methods
-    if isinstance(first, Polynomial) and batch.is_sharing and others:
-        # With one law the next method is nearly as fast, so two passes would not repay.
+    # With one law the next method is nearly as fast as a polynomial, so a batch takes one or the other. A CPU looks
+    # before it tries. An accelerator would pay more for the launches of that look.
+    is_all_or_nothing = isinstance(first, Polynomial) and batch.is_sharing
+    if isinstance(first, Polynomial) and is_all_or_nothing and batch.on_cpu and others:
         return lax.cond(first.covers(batch), lambda: first.on_all(batch), lambda: _in_order(others, batch))
 
     def pass_on(results: Results) -> Results:
+        if is_all_or_nothing:
+            return _in_order(others, batch)
         for method in first.successors(others, batch):
             results = method.on_pending(batch, results)
         return results

@@ -46,6 +46,17 @@ def test_the_sizes_of_an_accelerator_give_the_same_values():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
+def test_one_law_on_an_accelerator_inside_and_beyond_the_box():
+    run = jax.jit(lambda *args: methods.run(kernels.log_density.methods, (1, 2), (), False, *args)[0])
+    for reach in (0.5, 3.0):
+        u = np.linspace(-reach, reach, 200)
+        x = 0.05 * np.exp(u)
+        got = run(u, *map(np.array, (0.05, 0.1, -np.inf)))
+        assert_allclose(got, call(eb.logpdf, x, 0.05, 2.0) + np.log(x), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "n"), [(eb.logpdf, 140_000), (eb.ppf, 9000), (gradient(eb.cdf), 9000)])
 def test_points_sorted_into_tiles_keep_their_values(function, n):
     rng = np.random.default_rng(0)
