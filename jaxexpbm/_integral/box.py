@@ -62,7 +62,7 @@ def _by_horner(dense: np.ndarray, *point: Array) -> list[Array]:
     is_used = dense.any(-1)
     data = iter(as_data(dense[is_used]))
 
-    def nested(part: np.ndarray) -> Any:
+    def nested(part: Any) -> Any:
         if not part.any():
             return 0
         if not part.ndim:
