@@ -71,7 +71,7 @@ class Elementwise:
             return function(**dict(zip(self._names, values, strict=True)))
 
         def one_by_one(table: Array) -> _Output:
-            """It stops where the padding starts."""
+            """A loop over the points, up to the NaNs that pad the table."""
             outputs, structure = jax.tree.flatten(jax.eval_shape(at, *table[:, 0]))
             count = where(jnp.isnan(table[0]), 0, np.arange(1, _ONE_BY_ONE + 1, dtype=np.int32)).max()
 
@@ -109,7 +109,10 @@ class Elementwise:
             return (self._through_numpy if on_host() else self._padded_on_device)(arguments, shape, is_one_law)
 
     def _tries_polynomial(self, arguments: Arguments, is_one_law: bool) -> bool:
-        """Only where it compiles sooner than the fast path. That of many laws in float64 is too long."""
+        """Only where it compiles sooner than the fast path, which it does not for many laws in float64.
+
+        A CPU also looks at the parameters first, so as not to compile it for a batch outside its box.
+        """
         dtype = common_dtype(*arguments.values())
         if self._law_of is None or not (is_one_law or dtype == np.float32):
             return False

@@ -59,7 +59,7 @@ def materialise(value: Array) -> Array:
 
 
 def as_data(table: np.ndarray) -> tuple[Array, ...]:
-    """The rows of a table, as columns. Some hundreds of literals in one loop would make LLVM take all memory."""
+    """Each row of a table, as an array [entry, 1]. As literals in one loop, they could exhaust LLVM's memory."""
     return jnp.unstack(lax.optimization_barrier(jnp.asarray(table[..., None])))
 
 

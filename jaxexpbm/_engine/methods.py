@@ -61,7 +61,7 @@ def with_derivatives(function: Function, orders: Orders) -> Function:
 
 
 def _as_list(function: Function, orders: Orders, *args: Array) -> Results:
-    """The same as separate arrays. To stack them would cost more than a polynomial does."""
+    """`with_derivatives`, as separate arrays. Stacking them would cost more than evaluating a polynomial."""
     if not orders:
         return [function(*args)]
     values, partials = _with_partials(functools.partial(_as_list, function, orders[:-1]), orders[-1], args)

@@ -66,7 +66,7 @@ class Layout(NamedTuple):
             step: As for `lax.scan`.
             start: The first state.
             xs: Arrays along the steps.
-            counts: False for the last steps, if they are padding. Their results are arbitrary.
+            is_active: False for the last steps, if they are padding. Their results are arbitrary.
             outputs: The length of the vector that a step gives. It must be finite from a wrong start too.
         """
         n = len(is_active)
