@@ -226,11 +226,43 @@ def _transpose(cotangents: Sequence[Any], statuses: Array, *args: Any, derivativ
     return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
 
 
+def _by_partials(inputs: Sequence[Array], dims: Sequence[int | None], derivative: _Derivative, **params: Any) -> list:
+    """A first derivative or its transpose, for many tangents or cotangents at once, from one reverse pass.
+
+    Each row has one point, and the value there depends on that row alone. So a cotangent of ones gives every partial
+    derivative. A tangent is then a dot product with them, and a cotangent a multiple of them.
+    """
+    count = 1 + derivative.arity
+    points = inputs[1]
+    reverse = replace(derivative, transposed=True)
+    partials = _bind(*inputs[:count], jnp.ones_like(points), derivative=reverse, **params)
+
+    def pushed(*tangents: Array) -> list[Array]:
+        products = [partial * tangent for partial, tangent in zip(partials, tangents, strict=True)]
+        return [functools.reduce(jnp.add, [a.sum(range(points.ndim, a.ndim)) for a in products])]
+
+    def pulled(cotangent: Array) -> list[Array]:
+        return [partial * lax.expand_dims(cotangent, range(points.ndim, partial.ndim)) for partial in partials]
+
+    return jax.vmap(pulled if derivative.transposed else pushed, tuple(dims[count:]))(*inputs[count:])
+
+
+def _is_jacobian_of_single_points(inputs: Sequence[Array], dims: Sequence[int | None], derivative: Any) -> bool:
+    """Whether `vmap` runs over the linear operands of a first derivative alone, and no two points share a row."""
+    if derivative is None or derivative.of is not None or any(dim is not None for dim in dims[: 1 + derivative.arity]):
+        return False
+    points, row = inputs[1:3]
+    return row.shape[: points.ndim] == points.shape
+
+
 def _batch(axis: Any, inputs: Sequence[Array], dims: Sequence[int | None], **params: Any) -> tuple[list, list]:
     """`vmap` adds an axis of points. The rows stay shared, unless they vary or a result runs over their terms."""
     if all(dim is None for dim in dims):
         results = _bind(*inputs, **params)
         return results, [None] * len(results)
+    if _is_jacobian_of_single_points(inputs, dims, params["derivative"]):
+        results = _by_partials(inputs, dims, **params)
+        return results, [0] * len(results)
     ranks = [a.ndim - (dim is not None) for a, dim in zip(inputs, dims, strict=True)]
     of_rows = {i for i, rank in enumerate(ranks) if rank > ranks[0]}
     is_shared = all(dims[i] is None and i - 1 not in _results_like(params["derivative"]) for i in of_rows)
