@@ -1,0 +1,1 @@
+"""The search for the minimum of a smooth function of a vector, within bounds."""
