@@ -5,9 +5,8 @@ from jaxexpbm._averages.likelihood import averages_logpdf
 from jaxexpbm._fitting.averages import fit_averages
 from jaxexpbm._fitting.calibration import calibrate
 from jaxexpbm._fitting.independent import fit, fit_gbm
-from jaxexpbm._fitting.least_squares import Calibration
-from jaxexpbm._fitting.likelihood import FitResult
 from jaxexpbm._fitting.own_likelihood import fit_model
+from jaxexpbm._fitting.results import Calibration, FitResult
 from jaxexpbm._law.density import cdf, logcdf, logpdf, logsf, pdf, sf
 from jaxexpbm._law.distribution import ExpFunctional
 from jaxexpbm._law.joint import joint_logpdf, log_hartman_watson

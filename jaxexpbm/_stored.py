@@ -10,8 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxexpbm._fitting.least_squares import Calibration
-from jaxexpbm._fitting.likelihood import FitResult
+from jaxexpbm._fitting.results import Calibration, FitResult
 from jaxexpbm._law.distribution import ExpFunctional
 from jaxexpbm._options.pricing import Greeks
 from jaxexpbm._sums.distribution import LognormalSum
@@ -44,7 +43,14 @@ def _reduce_law(name: str, law: Any) -> tuple:
 
 
 def _reduce_result(name: str, result: Any) -> tuple:
-    return _ByName(name), tuple(result)
+    """The third item holds the attributes that ride beside a fit's fields."""
+    return _ByName(name), tuple(result), getattr(result, "__dict__", None)
+
+
+def _register_for_export(cls: type, name: str) -> None:
+    jax.export.register_pytree_node_serialization(
+        cls, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: None
+    )
 
 
 @functools.cache  # JAX refuses a second registration, as when the package is reloaded
@@ -54,9 +60,10 @@ def register() -> None:
         setattr(sys.modules[name], cls.__name__, cls)
     for law, name in _LAWS.items():
         copyreg.pickle(law, functools.partial(_reduce_law, name))
-        jax.export.register_pytree_node_serialization(
-            law, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: None
-        )
+        _register_for_export(law, name)
     for result, name in _RESULTS.items():
         copyreg.pickle(result, functools.partial(_reduce_result, name))
-        jax.export.register_namedtuple_serialization(result, serialized_name=name)
+        if result is Greeks:
+            jax.export.register_namedtuple_serialization(result, serialized_name=name)
+        else:
+            _register_for_export(result, name)

@@ -30,6 +30,17 @@ def own_transfers(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def with_own_nans(function: Callable[P, R]) -> Callable[P, R]:
+    """A fit works with open bounds, trials that give NaN, and errors that are NaN or infinite. None is a fault."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with nans_allowed(), jax.debug_infs(False) if jax.debug_infs.value else contextlib.nullcontext():
+            return function(*args, **kwargs)
+
+    return call
+
+
 def nans_allowed() -> contextlib.AbstractContextManager:
     """A NaN from the fast path, or in padding, is no fault for `jax.debug_nans` to report."""
     return jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext()
@@ -69,8 +80,10 @@ class Staged:
 
         def attempt(*args: Any) -> tuple[Any, jax.Array]:
             result = complete(*args)
+            # What rides beside the fields of a fit's result may be NaN or False in a good fit.
+            outputs = jax.tree.leaves(tuple(result) if isinstance(result, tuple) else result)
             with jax.numpy_rank_promotion("allow"):
-                doubts = [jnp.any(in_doubt(output, missing(*args[static:]))) for output in jax.tree.leaves(result)]
+                doubts = [jnp.any(in_doubt(output, missing(*args[static:]))) for output in outputs]
             return result, functools.reduce(operator.or_, doubts)
 
         self.complete = jax.jit(complete, static_argnums=range(static))

@@ -29,6 +29,11 @@ class Lifted:
     def __call__(self, numbers: Sequence[Any], x: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, numbers, x)
 
+    @property
+    def calls_library(self) -> bool:
+        """Whether it holds a function of ours, which may be limited to some of its methods."""
+        return _holds_ours(self.jaxpr)
+
     def keyed(self, numbers: Sequence[Any], x: Array, *, order: int, reverse: bool) -> "Lifted":
         """The formula, equal to any other with the same operations and the same derivatives up to this order.
 
@@ -108,6 +113,16 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> Hashable:
 def _is_ours(program: Any) -> bool:
     """The library's jitted functions close over nothing of the user's, and JAX returns the same jaxpr for each call."""
     return (program.debug_info.func_filename or "").startswith(_PACKAGE)
+
+
+def _holds_ours(parameter: Any) -> bool:
+    if hasattr(parameter, "eqns"):
+        return any(
+            (hasattr(p, "eqns") and _is_ours(p)) or _holds_ours(p)
+            for eqn in parameter.eqns
+            for p in eqn.params.values()
+        )
+    return isinstance(parameter, (tuple, list)) and any(map(_holds_ours, parameter))
 
 
 def _contents(array: Any) -> bytes:

@@ -21,11 +21,13 @@ from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import affordable, with_rank_promotion
 from jaxexpbm._engine.sharding import replicated
-from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
+from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
+from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.scans import before
 from jaxexpbm._numerics.special import nan_unless, positive
+from jaxexpbm._search.status import first_index
 
 # Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles.
 _PADDED_TO = 1024
@@ -50,7 +52,7 @@ def _fit(has_missing: bool, averages: Any, horizon: Any) -> FitResult:
     averages = jnp.pad(averages, (0, 1), constant_values=jnp.nan)
     is_active = in_use(averages)
     horizon = horizon if horizon.size == 1 else where(is_active, jnp.pad(horizon, (0, 1)), 1)
-    is_valid = ((positive(averages) | jnp.isnan(averages)) & positive(horizon)).all()
+    bad_row = first_index(~((positive(averages) | jnp.isnan(averages)) & positive(horizon)))
     unit = Periods.of(averages, horizon / 4, horizon / 2, has_missing)
     count = unit.is_linked.sum().astype(averages.dtype)
 
@@ -61,7 +63,9 @@ def _fit(has_missing: bool, averages: Any, horizon: Any) -> FitResult:
         return parts_of_total(periods, Plan(has_missing, affordable(node_counts(mu)))).sum(keepdims=True) / count
 
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
-    result = maximise(log_density, decode, 2, Sample(count[None]), is_valid & (count >= _LEAST - 1))
+    result = maximise(
+        log_density, decode, GBM_COORDINATES, Sample(count[None]), bad_row, robust=False, is_enough=count >= _LEAST - 1
+    )
     is_later = ~jnp.isnan(averages) & before(is_active)
     return result._replace(loglik=result.loglik - jnp.log(where(is_later, averages, 1)).sum())
 

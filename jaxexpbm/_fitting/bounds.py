@@ -1,7 +1,7 @@
-"""Bounds on parameters: reading them from a user's pytree, and the box that they form."""
+"""Reads the bounds on parameters from a user's pytree."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,39 +12,8 @@ from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._calls.records import name_of
 from jaxexpbm._checks import faults
-from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import is_readable
-
-
-class Box(NamedTuple):
-    """The bounds of a vector of parameters. An end may be infinite."""
-
-    lower: Array
-    upper: Array
-
-    def clip(self, x: Array) -> Array:
-        """Unlike that of `jnp.clip`, its derivative on a bound is 1."""
-        return where(x < self.lower, self.lower, where(x > self.upper, self.upper, x))
-
-    def excludes(self, x: Array) -> Array:
-        return (x < self.lower) | (x > self.upper)
-
-
-def clip(box: Box | None, x: Array) -> Array:
-    return x if box is None else box.clip(x)
-
-
-def is_inside(box: Box | None, x: Array) -> Array:
-    """For each parameter, whether it lies on neither of its bounds."""
-    return jnp.ones_like(x, bool) if box is None else (x != box.lower) & (x != box.upper)
-
-
-def is_free(box: Box | None, x: Array, gradient: Array) -> Array:
-    """For each parameter, whether it may move: its ends differ, and the gradient does not press it against one."""
-    if box is None:
-        return jnp.ones_like(x, bool)
-    presses = ((x == box.lower) & (gradient > 0)) | ((x == box.upper) & (gradient < 0))
-    return ~presses & (box.lower < box.upper)
+from jaxexpbm._search.box import Box
 
 
 def _is_end(end: Any) -> bool:
@@ -100,7 +69,8 @@ def _check(name: str, dtype: np.dtype, **given: Any) -> None:
     faults.raise_at(lower > upper, f"The lower bound of {name}, {{lower:g}}, is above the upper, {{upper:g}}.", **seen)
     if "start" in seen:
         message = f"{name} starts at {{start:g}}, outside its bounds ({{lower:g}}, {{upper:g}})."
-        faults.raise_at((seen["start"] < lower) | (seen["start"] > upper), message, **seen)
+        # Equal ends hold a parameter at their value, wherever it starts.
+        faults.raise_at(((seen["start"] < lower) | (seen["start"] > upper)) & (lower < upper), message, **seen)
 
 
 def read_bounds(bounds: Any, params: Any, dtype: np.dtype) -> Box | None:

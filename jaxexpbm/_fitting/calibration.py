@@ -2,45 +2,91 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
+from jaxexpbm._calls.arguments import check_order, labels_of, read, shape_of
 from jaxexpbm._calls.conversion import mask_of
-from jaxexpbm._calls.staging import nans_allowed, own_transfers
+from jaxexpbm._calls.staging import own_transfers, with_own_nans
 from jaxexpbm._checks import columns as checks
+from jaxexpbm._checks import faults
 from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting import models
-from jaxexpbm._fitting.false_minima import is_on_plateau, is_saddle
-from jaxexpbm._fitting.least_squares import RULES, Calibration, sum_of_squares, valid_quotes
-from jaxexpbm._fitting.models import Recipe, Setup, Start
+from jaxexpbm._fitting.least_squares import RULES, covariance_at, errors, sum_of_squares, valid_quotes
+from jaxexpbm._fitting.losses import Loss, read_loss
+from jaxexpbm._fitting.models import Setup, Start
 from jaxexpbm._fitting.objectives import is_large
+from jaxexpbm._fitting.optimise import Minimum, Problem
+from jaxexpbm._fitting.plateaus import with_plateau
+from jaxexpbm._fitting.results import Calibration
+from jaxexpbm._fitting.squares import Squares
+from jaxexpbm._numerics.special import positive
 from jaxexpbm._options.pricing import price
+from jaxexpbm._search.box import may_move
 
 Model = Callable[[Any], Mapping[str, Any]]
 Pricer = Callable[..., Array]
 
 
-def _fit(recipe: Recipe, numbers: list, start: Start, weights: Array, priced: Array, quotes: Array) -> Calibration:
-    """The parameters are a vector here."""
-    valid, all_valid = valid_quotes(quotes, weights, priced)
-    targets = where(valid, quotes, 0)
-    all_valid &= start.is_valid
-    weights = where(valid, weights, 0)
-    objective = sum_of_squares(recipe.formula, numbers, targets, weights, all_valid, start.unit, recipe.reverse)
-    found = start.minimise(objective, recipe.optimizer)
-    outcome = lax.stop_gradient((objective, found, start.scaled_box))
-    converged = found.converged & ~is_on_plateau(*outcome) & ~is_saddle(*outcome)
-    residuals = where(priced, found.rows * objective.quote_unit + (targets - quotes), jnp.nan)
-    return Calibration(found.x * start.unit, residuals, converged, found.steps)
+class _Book(NamedTuple):
+    quotes: Array  # as given
+    targets: Array  # with 0 for those that are not valid
+    priced: Array
+
+
+class _LeastSquares(NamedTuple):
+    """A `models.Fit`. Its formula gives the prices, the penalty, and the pricer's arguments."""
+
+    reverse: bool
+    loss: Loss | None
+    penalties: int  # the length of the penalty
+    order: int = 1
+
+    def pose(self, formula: Lifted, numbers: list, start: Start, weights: Array, defined: Array, *data: Any) -> Any:
+        quotes, loss_scale = data
+        valid, all_valid, bad_row = valid_quotes(quotes, weights, defined)
+        targets = where(valid, quotes, 0)
+        objective = sum_of_squares(
+            formula,
+            numbers,
+            targets,
+            where(valid, weights, 0),
+            all_valid & start.is_valid & positive(loss_scale),
+            start.unit,
+            reverse=self.reverse,
+            penalties=self.penalties,
+            loss=self.loss,
+            loss_scale=loss_scale,
+        )
+        return start.problem(objective, bad_row), _Book(quotes, targets, defined)
+
+    def report(self, problem: Problem, found: Minimum, notes: _Book) -> tuple[Calibration, Array]:
+        objective, box = problem.objective, problem.limits.box
+        assert isinstance(objective, Squares)
+        found = with_plateau(found, objective, box)
+        misses = found.rows[: objective.quoted] * objective.quote_unit
+        residuals = where(notes.priced, misses + (notes.targets - notes.quotes), jnp.nan)
+        extras = found.expansion.extras
+        result = Calibration(found.x * objective.unit, residuals, found.converged, found.steps)._replace(
+            status=found.status,
+            _culprit=found.culprit,
+            _is_quoted=objective.sample.weights[: objective.quoted] != 0,
+            _is_idle=may_move(box, found.x) & (extras.quoted_response == 0) & jnp.isfinite(found.value),
+        )
+        if extras.factor is not None:
+            covariance, is_identified = covariance_at(found, objective)
+            stderr, covariance = errors(found, covariance, found.is_inside, is_identified, objective.unit)
+            result = result._replace(stderr=stderr, covariance=covariance)
+        return result, misses + notes.targets
 
 
 def _end_to_end(arguments: Mapping[str, Any], dtype: np.dtype) -> Array:
@@ -55,6 +101,7 @@ def _is_ours(pricer: Pricer) -> bool:
 
 
 @own_transfers
+@with_own_nans
 def calibrate(
     model: Model,
     params: Any,
@@ -65,6 +112,10 @@ def calibrate(
     bounds: Any = None,
     optimizer: Any = None,
     max_steps: int | None = None,
+    penalty: Callable[[Any], ArrayLike] | None = None,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
+    progress: bool = False,
 ) -> Calibration:
     """Minimise `sum(weights * (pricer(**model(params)) - quotes) ** 2)` over `params`.
 
@@ -77,13 +128,18 @@ def calibrate(
         pricer: `asian.price`, a pricer of `asian.discrete` or `sabr`, or a JAX function of your own.
         weights: One for each row; 1 by default. A row of weight 0, like a masked one, may hold anything.
         bounds: As for `fit_model`.
-        optimizer: An optax transformation that takes the search close to the minimum. Gauss-Newton steps end it. The
+        optimizer: An optax transformation that takes the search close to the minimum. A trust region ends it. The
             prices are then differentiated in reverse mode alone.
         max_steps: The most steps to take: by default 200, or 10,000 with an `optimizer`.
+        penalty: A JAX function from the parameters to a vector, whose squares are added to the objective.
+        loss: `"linear"`, or `"huber"` or `"cauchy"` to limit the pull of a bad quote. They are SciPy's, and apply to
+            `sqrt(weights) * residuals`.
+        loss_scale: The size of such a weighted residual from which it counts as an outlier.
+        progress: Whether to print the objective at each step. Under `jit` or `vmap` nothing is printed.
 
     Raises:
-        ValueError: For a bad quote, weight or bound, or a row without a price at the start, naming it.
-            Under `jit` or `vmap` these give `converged=False` instead.
+        ValueError: For a bad quote, weight, bound, loss or scale, or a price or penalty that is not finite at the
+            start, naming it. Under `jit` or `vmap` bad values give `converged=False` instead.
 
     Examples:
         >>> book = dict(spot=100.0, strike=[90.0, 100.0, 110.0], maturity=1.0, rate=0.03)
@@ -95,11 +151,11 @@ def calibrate(
     """
     given = {"quotes": quotes, "weights": 1.0 if weights is None else weights}
     columns = checks.read_columns(**given)
+    robust_loss, loss_scale = read_loss(loss), _read_loss_scale(loss_scale)
     setup = Setup.read(params, list(columns.values()), bounds, optimizer, max_steps)
     arguments = model(setup.params)
     check_order(labels_of({**arguments, "quotes": quotes, "the quotes' weights": weights}))
-    with nans_allowed():
-        prices = jnp.asarray(pricer(**arguments))
+    prices = jnp.asarray(pricer(**arguments))
     if prices.ndim > 1:
         raise ValueError(f"The book has shape {prices.shape}, but must be a vector. Use jax.vmap for many books.")
     checks.check_lengths({**columns, "the book": prices})
@@ -114,23 +170,47 @@ def calibrate(
     x = setup.start.x
     quotes, weights = (jnp.broadcast_to(jnp.asarray(column, x.dtype), rows) for column in columns.values())
 
-    def book(x: Array) -> list[Array]:
-        arguments = model(setup.unravel(x))
-        prices = jnp.broadcast_to(jnp.asarray(pricer(**arguments), x.dtype), rows)
-        return [replicated(prices), _end_to_end(arguments, x.dtype)]
+    def penalties(params: Any) -> Array:
+        return jnp.zeros(0, x.dtype) if penalty is None else replicated(jnp.asarray(penalty(params), x.dtype)).ravel()
 
+    def book(x: Array) -> list[Array]:
+        params = setup.unravel(x)
+        arguments = model(params)
+        prices = jnp.broadcast_to(jnp.asarray(pricer(**arguments), x.dtype), rows)
+        return [replicated(prices), penalties(params), _end_to_end(arguments, x.dtype)]
+
+    first_penalties = penalties(setup.params)
+    _check_penalty(first_penalties)
     result = models.run(
-        _fit,
+        _LeastSquares(optimizer is not None or is_large(len(quotes), len(x)), robust_loss, len(first_penalties)),
         book,
         setup,
         where(quotes < 0, jnp.nan, quotes) if _is_ours(pricer) and not is_readable(quotes) else quotes,
+        jnp.asarray(loss_scale, x.dtype),
         weights=weights,
         first_rows=prices,
         is_weighted=np.ndim(columns["weights"]) > 0,
-        order=1,
-        reverse=optimizer is not None or is_large(len(quotes), len(x)),
+        progress=progress,
     )
-    return result._replace(params=setup.unravel(result.params))
+    stderr = None if result.stderr is None else setup.unravel(result.stderr)
+    return result._replace(params=setup.unravel(result.params), stderr=stderr)
+
+
+def _read_loss_scale(loss_scale: Any) -> Any:
+    loss_scale = read(loss_scale=loss_scale)["loss_scale"]
+    if shape_of(loss_scale):
+        raise ValueError(
+            f"loss_scale has shape {shape_of(loss_scale)}, but must be one number. Rows differ by weights."
+        )
+    if is_readable(loss_scale) and not positive(float(loss_scale)):
+        raise ValueError(f"loss_scale must be positive and finite, but is {loss_scale}.")
+    return loss_scale
+
+
+def _check_penalty(penalties: Array) -> None:
+    if is_readable(penalties):
+        message = "penalty{entry} is {value} at the start, but must be finite."
+        faults.raise_at(~np.isfinite(penalties), message, value=np.asarray(penalties))
 
 
 def _check_start(prices: Array, weights: Any) -> None:

@@ -16,13 +16,15 @@ from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._engine.programs import with_rank_promotion
-from jaxexpbm._fitting.likelihood import FitResult, gbm_coordinates, maximise
+from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
+from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._integral import shape
 from jaxexpbm._integral.domain import MAX_M, MAX_T
 from jaxexpbm._law import density, joint
 from jaxexpbm._law.parameters import Parameters
 from jaxexpbm._numerics.special import epsilon, log_ratio
+from jaxexpbm._search.status import first_index
 
 # A small data set is padded to one of these sizes, with weight 0, so that the next one needs no compilation.
 _SIZES = (512, 2048)
@@ -52,15 +54,15 @@ def _columns(required: dict[str, Any], **optional: Any) -> dict[str, Any]:
 
 
 def _promoted(columns: dict[str, Any], axis_name: Hashable | None) -> tuple[dict[str, Array], Sample, Array]:
-    """The data, the weights, and whether all active rows are valid."""
+    """The data, the weights, and the first active row that is not valid."""
     data = dict(zip(columns, map(jnp.atleast_1d, promote(*columns.values())), strict=True))
     valid = checks.valid_rows(data, _RULES)
     weights = data.pop("weights", 1) * jnp.ones_like(functools.reduce(jnp.add, data.values()))
-    all_valid = (valid | (weights == 0)).all()
+    bad_row = first_index(~valid & (weights != 0))
     if "weights" not in columns:
-        return data, Sample(weights, axis_name), all_valid
+        return data, Sample(weights, axis_name), bad_row
     sample = Sample(where(valid, weights, 0), axis_name)
-    return {name: sample.repaired(c, valid) if c.size > 1 else c for name, c in data.items()}, sample, all_valid
+    return {name: sample.repaired(c, valid) if c.size > 1 else c for name, c in data.items()}, sample, bad_row
 
 
 def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: Array | None) -> Array:
@@ -77,8 +79,8 @@ def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: A
 
 
 @with_rank_promotion
-def _fit(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
-    held, sample, valid = _promoted(columns, axis_name)
+def _fit(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> FitResult:
+    held, sample, bad_row = _promoted(columns, axis_name)
     x = held.pop("x")
     free = [name for name in ("t", "nu", "scale") if name not in held]
     # Typical values of the held parameters, which may differ from point to point, set the coordinates.
@@ -106,10 +108,10 @@ def _fit(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
             params["scale"] = jnp.exp(location) * jnp.exp(step["scale"] - shape.centre(m)) / t
         return {name: params[name] for name in free}
 
-    return maximise(functools.partial(density.logpdf, x, **held), decode, len(free), sample, valid)
+    return maximise(functools.partial(density.logpdf, x, **held), decode, free, sample, bad_row, robust=robust)
 
 
-_staged_fit = Staged(_fit, static=1)
+_staged_fit = Staged(_fit, static=2)
 
 
 def fit(
@@ -120,6 +122,7 @@ def fit(
     scale: ArrayLike | None = 1.0,
     weights: ArrayLike | None = None,
     axis_name: Hashable | None = None,
+    robust: bool = False,
 ) -> FitResult:
     """Fit the law of `scale * A` to independent observations, by maximum likelihood.
 
@@ -130,6 +133,7 @@ def fit(
         scale: Likewise.
         weights: How many times each observation counts. A row of weight 0, like a masked one, may hold anything.
         axis_name: Inside `jax.shard_map`, the mesh axis over which one data set is split.
+        robust: Whether to give sandwich standard errors, which hold for a wrong model too.
 
     Raises:
         ValueError: For bad data, naming the first bad index. Under `jit` or `vmap`, bad values give
@@ -143,11 +147,11 @@ def fit(
     """
     if t is not None and nu is not None and scale is not None:
         raise ValueError("There is nothing to estimate: set at least one of t, nu and scale to None.")
-    return _staged_fit(axis_name, _columns({"x": x}, t=t, nu=nu, scale=scale, weights=weights))
+    return _staged_fit(axis_name, bool(robust), _columns({"x": x}, t=t, nu=nu, scale=scale, weights=weights))
 
 
-def _fit_gbm(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
-    data, sample, valid = _promoted(columns, axis_name)
+def _fit_gbm(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> FitResult:
+    data, sample, bad_row = _promoted(columns, axis_name)
     start = data["start"]
     average = data["average"]
     horizon = data["horizon"]
@@ -172,10 +176,12 @@ def _fit_gbm(axis_name: Hashable | None, columns: dict[str, Any]) -> FitResult:
             return density.log_density(average, law)
         return joint.log_joint(average, b, law) - jnp.log(end) - math.log(2)
 
-    return maximise(log_density, gbm_coordinates(growth, variance, period), 2, sample, valid)
+    return maximise(
+        log_density, gbm_coordinates(growth, variance, period), GBM_COORDINATES, sample, bad_row, robust=robust
+    )
 
 
-_staged_fit_gbm = Staged(_fit_gbm, static=1)
+_staged_fit_gbm = Staged(_fit_gbm, static=2)
 
 
 def fit_gbm(
@@ -186,6 +192,7 @@ def fit_gbm(
     *,
     weights: ArrayLike | None = None,
     axis_name: Hashable | None = None,
+    robust: bool = False,
 ) -> FitResult:
     """Estimate `mu` and `sigma` in `dS = mu S dt + sigma S dW` from the time averages of a price.
 
@@ -198,6 +205,7 @@ def fit_gbm(
         end: The price at the end. With it the likelihood is that of average and end together.
         weights: As for `fit`.
         axis_name: Inside `jax.shard_map`, the mesh axis over which one data set is split.
+        robust: Whether to give sandwich standard errors, which hold for a wrong model too.
 
     Raises:
         ValueError: As `fit` does.
@@ -208,4 +216,4 @@ def fit_gbm(
         0.19 +- 0.06
     """
     columns = _columns({"start": start, "average": average, "horizon": horizon}, end=end, weights=weights)
-    return _staged_fit_gbm(axis_name, columns)
+    return _staged_fit_gbm(axis_name, bool(robust), columns)

@@ -1,33 +1,39 @@
 """What `calibrate` and `fit_model` share: a user's parameters as one vector, and the running of a user's model."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxexpbm._calls.arguments import common_dtype
 from jaxexpbm._calls.conversion import as_array
-from jaxexpbm._calls.staging import Staged
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Lifted, lift
 from jaxexpbm._engine.programs import Effort, is_eager, is_readable, is_traced, limited_to
-from jaxexpbm._engine.sharding import replicated, varies_like, vary_like
-from jaxexpbm._fitting import bounds
-from jaxexpbm._fitting.bounds import Box
-from jaxexpbm._fitting.descent import Optimizer
+from jaxexpbm._engine.sharding import replicated, vary_like
+from jaxexpbm._fitting.bounds import read_bounds
 from jaxexpbm._fitting.objectives import Objective, is_large
-from jaxexpbm._fitting.optimise import Minimum, minimise
+from jaxexpbm._fitting.optimise import Descent, Minimum, Problem, minimise
+from jaxexpbm._fitting.optimizers import Optimizer, read_optimizer
+from jaxexpbm._fitting.repairs import repaired
 from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._fitting.stepwise import Outcome, Stepwise
 from jaxexpbm._numerics.special import epsilon, power_of_two
+from jaxexpbm._search.box import Box, clip, excludes
+from jaxexpbm._search.state import Limits
+from jaxexpbm._search.status import Status
 
 _KEPT_SEARCHES = 32  # formulas whose compiled search is kept
-_NEWTON_STEPS = 200
+_STEPS = 200
 _OPTAX_STEPS = 10_000
+# A NaN of the fast path, or a jump where the user's code has swallowed one, can end a search in these ways.
+_MAY_NEED_SLOW_METHODS = (Status.EDGE, Status.BAD_DATA, Status.NO_PROGRESS)
 
 
 class Start(NamedTuple):
@@ -42,14 +48,10 @@ class Start(NamedTuple):
     def unit(self) -> Array:
         return power_of_two(self.x)
 
-    @property
-    def scaled_box(self) -> Box | None:
-        return jax.tree.map(lambda end: end / self.unit, self.box)
-
-    def minimise(self, objective: Objective, optimizer: Optimizer | None) -> Minimum:
+    def problem(self, objective: Objective, bad_row: Array) -> Problem:
         """For an objective in this `unit`."""
-        scaled = self.x / self.unit
-        return minimise(objective, scaled, max_steps=self.max_steps, box=self.scaled_box, optimizer=optimizer)
+        box = jax.tree.map(lambda end: end / self.unit, self.box)
+        return Problem(objective, self.x / self.unit, Limits(box, self.max_steps), bad_row)
 
 
 class Setup(NamedTuple):
@@ -60,69 +62,68 @@ class Setup(NamedTuple):
     optimizer: Optimizer | None
 
     @classmethod
-    def read(cls, params: Any, data: Sequence[Any], limits: Any, optimizer: Any, max_steps: Any) -> "Setup":
-        """`limits` are the user's bounds. The parameters take the floating type that they share with the data."""
+    def read(cls, params: Any, data: Sequence[Any], bounds: Any, optimizer: Any, max_steps: Any) -> "Setup":
+        """The parameters take the floating type that they share with the data."""
         params = jax.tree.map(functools.partial(as_array, "params"), params)
         leaves = jax.tree.leaves(params)
         if not sum(map(np.size, leaves)):
             raise ValueError("params holds no number to fit.")
         dtype = common_dtype(*data, *leaves)
-        box = bounds.read_bounds(limits, params, dtype)
+        box = read_bounds(bounds, params, dtype)
         x, unravel = ravel_pytree(jax.tree.map(lambda leaf: replicated(jnp.asarray(leaf, dtype)), params))
-        is_valid = True if box is None else ((box.lower <= x) & (x <= box.upper)).all()
+        is_valid = (
+            True if box is None else ((box.lower == box.upper) | (box.lower < box.upper) & ~excludes(box, x)).all()
+        )
         if max_steps is None:
-            max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
-        if optimizer is not None:
-            if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-                raise TypeError(f"optimizer must be an optax transformation, such as optax.lbfgs(): got {optimizer!r}.")
-            optimizer = Optimizer(object(), optimizer, unravel)
+            max_steps = _STEPS if optimizer is None else _OPTAX_STEPS
         max_steps = max_steps.astype(np.int32) if isinstance(max_steps, Array) else np.int32(min(max_steps, 2**31 - 1))
-        return cls(Start(bounds.clip(box, x), box, is_valid, max_steps), unravel, optimizer)
+        return cls(Start(clip(box, x), box, is_valid, max_steps), unravel, read_optimizer(optimizer, unravel))
 
     @property
     def params(self) -> Any:
         return self.unravel(self.start.x)
 
 
-class Recipe(NamedTuple):
-    """What a compiled search depends on, besides shapes."""
+class Fit(Hashable, Protocol):
+    """A kind of fit, with its static options. Equal ones share their compiled programs."""
 
-    formula: Lifted
-    optimizer: Optimizer | None
-    reverse: bool
+    @property
+    def order(self) -> int:
+        """Of the derivatives that the search takes."""
 
+    @property
+    def reverse(self) -> bool:
+        """Whether it takes them in reverse mode."""
 
-# From a recipe, the numbers of its formula, the start and the data, to the result.
-Fit = Callable[..., Any]
+    def pose(
+        self, formula: Lifted, numbers: list, start: Start, weights: Array, defined: Array, *data: Any
+    ) -> tuple[Problem, Any]:
+        """The problem, and notes for `report`. `defined` tells the rows that are finite at the start."""
+
+    def report(self, problem: Problem, found: Minimum, notes: Any) -> tuple[Any, Array]:
+        """The result, with vectors for its parameters; and the model's rows there."""
 
 
 @functools.lru_cache(_KEPT_SEARCHES)
-def _compiled(fit: Fit, recipe: Recipe) -> Staged:
-    return Staged(functools.partial(fit, recipe))
+def _compiled(fit: Fit, formula: Lifted, first: Descent | None, effort: Effort) -> Stepwise:
+    return Stepwise(functools.partial(fit.pose, formula), fit.report, first, effort)
 
 
-def _finite(column: Array) -> Array:
-    """With the entries of the first finite row in the place of NaN."""
-    is_finite = jnp.isfinite(column).all(tuple(range(1, column.ndim)))
-    return where(jnp.isnan(column), Sample(is_finite.astype(column.dtype)).repaired(column, is_finite), column)
+def _stands(outcome: Outcome, model: Callable[[Array], list[Array]], first_rows: Array, defined: Array) -> bool:
+    """Whether a search without the slow methods found what one with them would.
 
-
-def _repaired(formula: Lifted, numbers: list, x: Array, sample: Sample, valid: Array) -> list:
-    """The numbers, with a valid row in the place of each other one. In reverse mode a NaN would spoil all rows.
-
-    An array as long as the rows is taken to run over them. If that changes a valid row, the guess was wrong, and only
-    the NaNs are replaced.
+    A user's code can turn the fast path's NaN into a number. So the rows are held against the model itself, which
+    takes any method that it needs.
     """
-    places = [i for i, a in enumerate(numbers) if a.shape[:1] == valid.shape and jnp.issubdtype(a.dtype, jnp.floating)]
-    entries_replaced = [_finite(jnp.asarray(a)) if i in places else a for i, a in enumerate(numbers)]
-    # Inside `shard_map`, an array that all shards share cannot follow the rows of one.
-    places = [i for i in places if varies_like(numbers[i], x)]
-    if not places:
-        return entries_replaced
-    rows_replaced = [sample.repaired(a, valid) if i in places else a for i, a in enumerate(entries_replaced)]
-    before, after = (formula(*lax.stop_gradient((given, x)))[0] for given in (numbers, rows_replaced))
-    changes_nothing = (~valid | (abs(after - before) <= 100 * epsilon(x) * abs(before))).all()
-    return [where(changes_nothing, rows_replaced[i], a) if i in places else a for i, a in enumerate(entries_replaced)]
+    status = int(outcome.result.status)
+    if status in _MAY_NEED_SLOW_METHODS or (status != Status.CONVERGED and outcome.met_nan):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        true = np.asarray(model(outcome.result.params)[0])
+        found, first = np.asarray(outcome.rows), np.asarray(first_rows)
+        size = abs(true) + abs(first) + np.nanmedian(abs(true))
+        agrees = (abs(found - true) <= epsilon(outcome.rows) ** 0.5 * size) | ~(np.isfinite(found) | np.isfinite(true))
+    return bool((agrees | ~np.asarray(defined)).all())
 
 
 def run(
@@ -133,21 +134,19 @@ def run(
     weights: Array,
     first_rows: Array,
     is_weighted: bool,
-    order: int,
-    reverse: bool,
+    progress: bool,
 ) -> Any:
-    """`fit(recipe, numbers, start, weights, defined, *data)`. Outside `jit`, one formula is compiled once.
+    """The fit's result. Outside `jit`, one formula is compiled once, and at first without its slow methods.
 
     Args:
-        fit: Builds the objective and minimises it.
+        fit: Poses the problem and reports its minimum.
         model: From the parameters as a vector to a list of arrays. The first holds the rows.
         setup: The start and the optimiser.
-        data: Further arrays.
+        data: Further arrays for `fit.pose`.
         weights: Of the rows.
         first_rows: At the start.
         is_weighted: Whether a row may have weight 0, and so need not be finite. Otherwise the search shows it.
-        order: Of the derivatives that the search takes.
-        reverse: Whether it takes them in reverse mode.
+        progress: Whether to print each step, if no transformation is open.
     """
     start, optimizer = setup.start, setup.optimizer
     start = start._replace(x=vary_like(start.x, (start, first_rows, weights, data)))
@@ -155,24 +154,30 @@ def run(
     may_have_undefined = not (is_readable(defined) and np.all(defined))
     defined = replicated(jnp.broadcast_to(defined, weights.shape))
     weights, *others = map(replicated, (weights, *data))
+    size = len(weights), len(start.x)
 
     def arguments(formula: Lifted, numbers: list, is_reversed: bool) -> tuple:
         if is_reversed and may_have_undefined:
-            numbers = _repaired(formula, numbers, start.x, Sample(where(defined, weights, 0)), defined)
+            numbers = repaired(formula, numbers, start.x, start.box, Sample(where(defined, weights, 0)), defined)
         return numbers, start, weights, defined, *others
 
     # A large fit takes many steps over many rows, which repays compiling the polynomial.
-    effort = Effort.FAST_PATH | Effort.POLYNOMIAL if is_large(len(weights), len(start.x)) else Effort.FAST_PATH
+    effort = Effort.FAST_PATH | Effort.POLYNOMIAL if is_large(*size) else Effort.FAST_PATH
     formula, numbers = (limited_to(effort, lift) if is_eager() else lift)(model, start.x)
     if not is_eager() or is_traced((numbers, start, weights, others)):
-        return fit(Recipe(formula, optimizer, reverse), *arguments(formula, numbers, True))
+        # The caller may differentiate the fit in reverse mode.
+        problem, notes = fit.pose(formula, *arguments(formula, numbers, True))
+        return fit.report(problem, minimise(problem, Descent.of(optimizer, *size)), notes)[0]
 
-    def compiled(formula: Lifted, numbers: list) -> Staged:
-        keyed = formula.keyed(numbers, start.x, order=order, reverse=reverse)
-        return _compiled(fit, Recipe(keyed, optimizer and optimizer.keyed(start.x), reverse))
+    first = Descent.of(optimizer and optimizer.keyed(start.x), *size)
+    fast = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)
+    outcome = _compiled(fit, fast, first, Effort.FAST_PATH)(*arguments(fast, numbers, fit.reverse), progress=progress)
+    if not formula.calls_library or _stands(outcome, model, first_rows, defined):
+        return outcome.result
 
-    result = compiled(formula, numbers).attempt(*arguments(formula, numbers, reverse))
-    if result is not None:
-        return result
+    if progress:
+        print("starting again, with the slow methods too", flush=True)
     formula, numbers = limited_to(Effort.GENERAL, lift)(model, start.x)
-    return compiled(formula, numbers).general(*arguments(formula, numbers, reverse))
+    general = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)
+    search = _compiled(fit, general, first, Effort.GENERAL)
+    return search(*arguments(general, numbers, fit.reverse), progress=progress).result

@@ -1,47 +1,32 @@
-"""What a fit minimises: a weighted sum over rows, or of their squares; and how far rounding lets it be trusted."""
+"""What a fit minimises: a weighted sum over rows. Here are the common part, and minus a mean log-likelihood."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._fitting.curvature import Curvature, Jacobian, MatrixFreeCurvature, columns, linearise, with_jacobian
+from jaxexpbm._fitting.jacobians import columns, linearise, with_jacobian
 from jaxexpbm._fitting.sample import Sample
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import by_type, epsilon
+from jaxexpbm._search import descent
+from jaxexpbm._search.box import Box
+from jaxexpbm._search.points import Expansion, Tolerance
+from jaxexpbm._search.quadratics import Hessian, reciprocal
 
 # Up to this many parameters a Hessian is taken in forward mode, which holds one for each row.
 FEW_PARAMETERS = 8
 # Up to this product of rows and squared parameters, a stored Jacobian is the fastest way.
 _MOST_WORK = 5e8
 _STANDARD_ERRORS = 0.01  # by which an estimate may miss the maximum
-_STATIC = {"static": True}
+_CLOSE = 1e-3  # the share of the scaled gradient that an optimiser leaves to the trust region
+STATIC = {"static": True}
 
 
 def is_large(rows: int, parameters: int) -> bool:
     return max(rows, parameters) * parameters**2 > _MOST_WORK
-
-
-class Tolerances(NamedTuple):
-    """When a point counts as a minimum. A search that meets the limits goes on towards the goals while it gains."""
-
-    decrease_limit: Array  # on the decrease that a Newton step promises
-    decrease_goal: Array | float
-    gradient_limit: Array  # for each parameter
-    gradient_goal: Array
-
-
-class Expansion(NamedTuple):
-    """An objective to second order, about one point."""
-
-    value: Array
-    gradient: Array
-    curvature: Curvature | MatrixFreeCurvature
-    tolerances: Tolerances
-    rows: Array
-    response: Array | None = None  # of least squares: how much each parameter moves the rows, whatever their weights
 
 
 @dataclass(frozen=True)
@@ -56,8 +41,10 @@ class Objective:
         unit: x is the parameters over this, so that no square of it overflows.
     """
 
-    formula: Callable[[Sequence[Array], Array], list[Array]] = field(metadata=_STATIC)
-    reverse: bool = field(metadata=_STATIC)
+    label: ClassVar[str]  # of what `reported` gives
+
+    formula: Callable[[Sequence[Array], Array], list[Array]] = field(metadata=STATIC)
+    reverse: bool = field(metadata=STATIC)
     numbers: Sequence[Array]
     sample: Sample
     unit: Array
@@ -68,21 +55,31 @@ class Objective:
     def total(self, rows: Array) -> Array:
         raise NotImplementedError
 
+    def reported(self, value: Array) -> Array:
+        """A value in the user's terms."""
+        raise NotImplementedError
+
     def rounding(self, value: Array) -> Array:
         """About the rounding error of a value."""
         raise NotImplementedError
 
-    def expand(self, x: Array) -> Expansion:
+    def typical_slope(self, value: Array) -> Array | float:
+        """The length of the scaled gradient far from the minimum."""
+        raise NotImplementedError
+
+    def expand(self, box: Box | None, x: Array) -> Expansion:
+        """The `extras` have a field `rows`."""
         raise NotImplementedError
 
     def value(self, x: Array) -> Array:
         return self.total(self.rows(x))
 
-    def value_and_slope(self, x: Array, direction: Array) -> tuple[Array, Array]:
-        if not self.reverse:
-            return jax.jvp(self.value, (x,), (direction,))
-        value, gradient = jax.value_and_grad(self.value)(x)
-        return value, (gradient * direction).sum()
+    def survey(self, x: Array) -> descent.Survey:
+        rows, jacobian = linearise(self.rows, x)
+        value, slopes = jax.value_and_grad(self.total)(rows)
+        scale = reciprocal(jacobian.column_sizes(jnp.sqrt(self.sample.weights)))
+        close = _CLOSE * self.typical_slope(value) + jnp.full_like(value, 100 * epsilon(x))
+        return descent.Survey(descent.Point(x, value, jacobian.transposed_times(slopes)), scale, close, 1 / self.unit)
 
     def _is_reversed(self, x: Array) -> bool:
         return self.reverse or len(x) > FEW_PARAMETERS
@@ -108,76 +105,47 @@ class Objective:
         return rows, gradient, hessian
 
 
+class _Terms(NamedTuple):
+    rows: Array
+    hessian: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Likelihood(Objective):
     """The rows are log-likelihoods, and the objective is minus their mean. The weights sum to 1."""
+
+    label = "log-likelihood"
 
     count: Array  # of observations
 
     def total(self, rows: Array) -> Array:
         return -self.sample.total(rows)
 
+    def reported(self, value: Array) -> Array:
+        return -value * self.count
+
     def rounding(self, value: Array) -> Array:
         return epsilon(value) * (10 + abs(value))
 
-    def expand(self, x: Array) -> Expansion:
+    def typical_slope(self, value: Array) -> float:
+        """The mean of the scores is at most their root mean square."""
+        return 1.0
+
+    def expand(self, box: Box | None, x: Array) -> Expansion:
         """The tolerances do not read the value, so a constant in the likelihood changes nothing."""
         rows, gradient, hessian = self.to_second_order(x)
-        eps = epsilon(x)
-        diagonal = abs(jnp.diagonal(hessian))
-        from_rounding_x = (diagonal * (4 * eps * x) ** 2).sum()
-        limit = 10 * eps + from_rounding_x
-        goal = _STANDARD_ERRORS**2 / self.count
-        tolerances = Tolerances(limit, goal, jnp.sqrt(diagonal * limit), jnp.sqrt(diagonal * goal))
-        return Expansion(self.total(rows), gradient, Curvature(hessian), tolerances, rows)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Squares(Objective):
-    """The rows are model less quote, over `quote_unit`. The weights make the sum of the squared quotes 1."""
-
-    quotes: Array  # over their unit
-    quote_unit: Array
-
-    def rows(self, x: Array) -> Array:
-        return super().rows(x) / self.quote_unit - self.quotes
-
-    def total(self, rows: Array) -> Array:
-        return self.sample.total(self.sample.mask_padding(rows) ** 2 / 2)
-
-    def rounding(self, value: Array, size: Array | float = 1.0) -> Array:
-        """`size` is the weighted norm of the numbers that the rows are differences of."""
-        eps = epsilon(value)
-        return 10 * eps * (value + 3 * size * jnp.sqrt(value) + 100 * eps * size**2)
-
-    def linearise(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Any]:
-        """The value and the Jacobian of a function of x, in the form that suits the size of this fit."""
-        if is_large(len(self.quotes), len(x)):
-            return linearise(function, x)
-        value, matrix = with_jacobian(function, x, self.reverse)
-        return value, Jacobian(matrix)
-
-    def expand(self, x: Array) -> Expansion:
-        rows, jacobian = self.linearise(self.rows, x)
-        if isinstance(jacobian, Jacobian):
-            jacobian = Jacobian(self.sample.mask_padding(jacobian.matrix))
-        residuals = self.sample.mask_padding(rows)
-        weights = self.sample.weights
         value = self.total(rows)
         eps = epsilon(x)
+        diagonal = abs(jnp.diagonal(hessian))
 
-        # A residual carries the rounding of its quote, and that of x. The last term serves a quote of 0.
-        sizes = abs(self.quotes) + jacobian.row_sizes(abs(x)) / 10 + eps
-        # The sum of squares hides a parameter that moves only small rows. So each parameter is also held to the
-        # rounding of the rows that it moves.
-        of_residuals = jacobian.column_sizes(weights * abs(residuals))
-        of_sizes = jacobian.column_sizes(weights * sizes)
-        goal = 10 * jnp.sqrt(eps * of_residuals) * jnp.sqrt(of_residuals + of_sizes)
-        limit = jnp.maximum(goal, eps**0.5 * of_sizes)
-        tolerances = Tolerances(self.rounding(value, jnp.sqrt(self.sample.total(sizes**2))), jnp.inf, limit, goal)
+        def within(distance: Array) -> Tolerance:
+            """Of the maximum, in standard deviations of the estimate from one observation."""
+            return Tolerance(distance**2 / 2, distance * jnp.sqrt(diagonal))
 
-        gradient = jacobian.transposed_times(weights * residuals)
-        response = jacobian.column_sizes(jnp.ones_like(rows))
-        return Expansion(value, gradient, jacobian.gram(weights), tolerances, rows, response)
+        goal = within(jnp.minimum(_STANDARD_ERRORS / jnp.sqrt(self.count), by_type(x, float64=4e-9, float32=1e-3)))
+        # The rounding of terms of size 1, and that of x.
+        limit = within(jnp.sqrt(10 * eps + (diagonal * (4 * eps * x) ** 2).sum()))
+        return Expansion(
+            value, gradient, Hessian(gradient, hessian), self.rounding(value), goal, limit, _Terms(rows, hessian)
+        )

@@ -1,8 +1,7 @@
 """A user's own likelihood, maximised."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,52 +10,48 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
-from jaxexpbm._calls.conversion import as_array, mask_of
-from jaxexpbm._calls.staging import nans_allowed, own_transfers
+from jaxexpbm._calls.conversion import mask_of
+from jaxexpbm._calls.staging import own_transfers, with_own_nans
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
-from jaxexpbm._fitting import bounds as boxes
-from jaxexpbm._fitting import models
-from jaxexpbm._fitting.likelihood import FitResult, covariance_at, mean_likelihood, summarise
-from jaxexpbm._fitting.models import Recipe, Setup, Start
-from jaxexpbm._fitting.objectives import FEW_PARAMETERS, is_large
+from jaxexpbm._fitting import frames, models
+from jaxexpbm._fitting.likelihood import covariance_at, mean_likelihood, summarise
+from jaxexpbm._fitting.models import Setup, Start
+from jaxexpbm._fitting.objectives import FEW_PARAMETERS, Likelihood, is_large
+from jaxexpbm._fitting.optimise import Minimum, Problem
+from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import nan_unless
+from jaxexpbm._search.box import may_move
+from jaxexpbm._search.status import first_index
 
 _RULES = {"weights": checks.NON_NEGATIVE}
 
 
-def _fit(robust: bool, recipe: Recipe, numbers: list, start: Start, weights: Array, defined: Array) -> FitResult:
-    """The parameters and their standard errors are vectors here."""
-    is_valid = checks.valid_rows({"weights": weights}, _RULES) & defined
-    all_valid = (is_valid | (weights == 0)).all() & start.is_valid
-    sample = Sample(where(is_valid, weights, 0))
-    objective = mean_likelihood(recipe.formula, numbers, sample, all_valid, start.unit, recipe.reverse)
-    found = start.minimise(objective, recipe.optimizer)
-    covariance, is_strict = covariance_at(found, objective, boxes.is_inside(start.scaled_box, found.x), robust)
-    estimates = nan_unless(jnp.isfinite(found.value), found.x * start.unit)
-    return summarise(found, objective, estimates, covariance, start.unit, is_strict)
+class _MaximumLikelihood(NamedTuple):
+    """A `models.Fit`."""
 
+    reverse: bool
+    robust: bool
+    order: int = 2
 
-# A compiled search is found again by the identity of its function.
-_FITS = {robust: functools.partial(_fit, robust) for robust in (False, True)}
+    def pose(self, formula: Lifted, numbers: list, start: Start, weights: Array, defined: Array, *_: Any) -> Any:
+        is_valid = checks.valid_rows({"weights": weights}, _RULES) & defined
+        is_bad = ~is_valid & (weights != 0)
+        sample = Sample(where(is_valid, weights, 0))
+        objective = mean_likelihood(formula, numbers, sample, ~is_bad.any() & start.is_valid, start.unit, self.reverse)
+        return start.problem(objective, first_index(is_bad)), None
 
-
-def _as_arrays(args: Any, is_wanted: Callable[[Any], bool]) -> Any:
-    return jax.tree.map(lambda leaf: as_array("args", leaf) if is_wanted(leaf) else leaf, args)
-
-
-def _usable(loglik: Callable[..., Array], params: Any, args: tuple) -> tuple:
-    """The arguments as `loglik` can take them. pandas objects stay if they may, so that their dates are checked."""
-    args = _as_arrays(args, np.ma.isMaskedArray)
-    if any(hasattr(leaf, "iloc") for leaf in jax.tree.leaves(args)):
-        try:
-            jax.eval_shape(lambda params: loglik(params, *args), params)
-        except TypeError:
-            return _as_arrays(args, lambda leaf: hasattr(leaf, "iloc"))
-    return args
+    def report(self, problem: Problem, found: Minimum, notes: None) -> tuple[FitResult, Array]:
+        objective = problem.objective
+        assert isinstance(objective, Likelihood)
+        covariance = covariance_at(found, objective, self.robust)
+        estimates = nan_unless(jnp.isfinite(found.value), found.x * objective.unit)
+        estimated = may_move(problem.limits.box, found.x).sum()
+        return summarise(found, objective, estimates, covariance, objective.unit, estimated), found.rows
 
 
 def _read_rows(rows: Any) -> Array:
@@ -85,6 +80,7 @@ def _read_weights(weights: Any, rows: Array, data: list) -> Any:
 
 
 @own_transfers
+@with_own_nans
 def fit_model(
     loglik: Callable[..., Array],
     params: Any,
@@ -94,6 +90,7 @@ def fit_model(
     optimizer: Any = None,
     robust: bool = False,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> FitResult:
     """Maximise `sum(weights * loglik(params, *args))` over `params`.
 
@@ -101,14 +98,15 @@ def fit_model(
         loglik: A JAX function that gives a vector, with the log-likelihood of each observation. A step to parameters
             that give NaN is shortened.
         params: The starting parameters: any pytree of numbers and arrays.
-        args: The data. New data of the same shapes need no new compilation.
+        args: The data. A DataFrame keeps its columns. New data of the same shapes need no new compilation.
         weights: How many times each observation counts. A row of weight 0, like a masked one, may hold anything.
         bounds: One pair `(lower, upper)` for all parameters, or pairs in the structure of `params`. A dict may leave
-            names out. An end is `None`, a number or an array. Equal ends hold a parameter.
+            names out. An end is `None`, a number or an array. Equal ends hold a parameter at that value.
         optimizer: An optax transformation, such as `optax.lbfgs()`, that takes the search close to the maximum.
-            Newton's method ends it. The likelihood is then differentiated in reverse mode alone.
+            A trust region ends it. The likelihood is then differentiated in reverse mode alone.
         robust: Whether to give sandwich standard errors, which hold for a wrong model too.
         max_steps: The most steps to take: by default 200, or 10,000 with an `optimizer`.
+        progress: Whether to print the log-likelihood at each step. Under `jit` or `vmap` nothing is printed.
 
     Returns:
         The estimates and their standard errors, in the structure of `params`. The error of a parameter that is held, or
@@ -130,26 +128,19 @@ def fit_model(
     check_order(labels_of({"weights": weights, **{f"args[{i}]": leaf for i, leaf in enumerate(data)}}))
     typed = [leaf for leaf in (*data, weights) if isinstance(getattr(leaf, "dtype", None), np.dtype)]
     setup = Setup.read(params, typed, bounds, optimizer, max_steps)
-    args = _usable(loglik, setup.params, args)
-    with nans_allowed():
-        rows = _read_rows(loglik(setup.params, *args))
+    args = frames.usable(loglik, setup.params, args)
+    rows = _read_rows(loglik(setup.params, *args))
     column = _read_weights(weights, rows, data)
     x = setup.start.x
 
+    reverse = optimizer is not None or len(x) > FEW_PARAMETERS or is_large(len(rows), len(x))
     result = models.run(
-        _FITS[bool(robust)],
+        _MaximumLikelihood(reverse, bool(robust)),
         lambda x: [replicated(jnp.asarray(loglik(setup.unravel(x), *args), x.dtype))],
         setup,
         weights=jnp.broadcast_to(jnp.asarray(column, x.dtype), rows.shape),
         first_rows=rows,
         is_weighted=np.ndim(column) > 0,
-        order=2,
-        reverse=optimizer is not None or len(x) > FEW_PARAMETERS or is_large(len(rows), len(x)),
+        progress=progress,
     )
-    if setup.start.box is not None:
-        is_inside = boxes.is_inside(setup.start.box, result.params)
-        result = result._replace(
-            stderr=where(is_inside, result.stderr, jnp.nan),
-            covariance=where(is_inside[:, None] & is_inside[None], result.covariance, jnp.nan),
-        )
     return result._replace(params=setup.unravel(result.params), stderr=setup.unravel(result.stderr))

@@ -17,18 +17,22 @@ from jaxexpbm._checks.sabr import LARGEST_RHO, PARAMETERS, count_strikes, is_at_
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, matmul, where
 from jaxexpbm._engine.lifting import hoist
-from jaxexpbm._fitting.bounds import Box
-from jaxexpbm._fitting.least_squares import Calibration, sum_of_squares, valid_quotes
-from jaxexpbm._fitting.optimise import minimise
+from jaxexpbm._fitting.jacobians import with_jacobian
+from jaxexpbm._fitting.least_squares import covariance_at, errors, sum_of_squares, valid_quotes
+from jaxexpbm._fitting.optimise import Problem, minimise
+from jaxexpbm._fitting.results import Calibration
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.special import epsilon, log_exprel, nan_unless, positive
 from jaxexpbm._sabr.normal import distance_ratio
 from jaxexpbm._sabr.smile import Market, Smile
+from jaxexpbm._search.box import Box, clip
+from jaxexpbm._search.state import Limits
+from jaxexpbm._search.status import NOBODY, Status, first_that_holds
 from jaxexpbm._tables.layout import SABR_MAX_T
 
 Parameters = dict[str, Array]
 
-_MAX_STEPS = 100
+_MAX_STEPS = np.int32(100)
 _LONGEST_STEP = 1.0
 _SHORTEST_EXPIRY = 1e-3  # a shorter one counts as this in tau, so that volvol stays finite
 # The grid of starts.
@@ -138,22 +142,47 @@ def _fit_usable(quotes: Quotes, usable: Array, is_black: bool, match_atm: bool) 
         return params | {"alpha": _matching_alpha(quotes, params, first["alpha"], is_black)} if match_atm else params
 
     if not free:
-        params = decode(jnp.zeros(0, vols.dtype))
-        residuals = _vols(market, params, is_black) - vols
-        return Calibration(params, residuals, jnp.isfinite(residuals).all(), jnp.int32(0))
+        return _without_search(quotes, decode(jnp.zeros(0, vols.dtype)), is_black)
 
     box = _box(free, held, vols)
-    start = nan_unless(usable, box.clip(jnp.stack([first[name] for name in free])))
+    start = nan_unless(usable, clip(box, jnp.stack([first[name] for name in free])))
     formula, numbers = hoist(lambda x: _vols(market, decode(x), is_black), start)
     objective = sum_of_squares(formula, numbers, vols, weights, usable, jnp.ones_like(start))
-    found = minimise(objective, start, box=box, max_steps=_MAX_STEPS, longest_step=_LONGEST_STEP)
-    params, converged = decode(found.x), found.converged
+    found = minimise(Problem(objective, start, Limits(box, _MAX_STEPS, _LONGEST_STEP)))
+    values, jacobian = with_jacobian(lambda x: jnp.stack([decode(x)[name] for name in PARAMETERS]), found.x)
+    params = dict(zip(PARAMETERS, values, strict=True))
     if "volvol" in free:
         tau = abs(found.x[-1])
         params["volvol"] = where(tau <= jnp.maximum(box.lower[-1], 100 * epsilon(tau)), 0, params["volvol"])
         # The model goes on beyond the largest tau, and so may the best fit.
-        converged &= tau < box.upper[-1]
-    return Calibration(params, found.rows * objective.quote_unit, converged, found.steps)
+        found = found.failing(tau >= box.upper[-1], Status.EDGE, len(free) - 1)
+
+    # The delta method takes the errors from the coordinates of the search to the parameters.
+    covariance, is_identified = covariance_at(found, objective)
+    covariance = matmul(jacobian, matmul(covariance, jacobian.T))
+    follows = (jacobian != 0) & found.is_inside[None]
+    is_known = (~follows | is_identified[None]).all(1)
+    stderr, covariance = errors(found, covariance, follows.any(1), is_known, jnp.ones_like(values))
+    by_name = [(found.culprit == i, PARAMETERS.index(name)) for i, name in enumerate(free)]
+    return Calibration(params, found.rows * objective.quote_unit, found.converged, found.steps)._replace(
+        status=found.status,
+        stderr=dict(zip(PARAMETERS, stderr, strict=True)),
+        covariance=covariance,
+        _culprit=first_that_holds(*by_name, otherwise=NOBODY),
+    )
+
+
+def _without_search(quotes: Quotes, params: Parameters, is_black: bool) -> Calibration:
+    """When every parameter is held or matched."""
+    residuals = _vols(quotes.market, params, is_black) - quotes.vols
+    converged = jnp.isfinite(residuals).all()
+    unknown = jnp.full((len(PARAMETERS),) * 2, jnp.nan, residuals.dtype)
+    return Calibration(params, residuals, converged, jnp.int32(0))._replace(
+        status=first_that_holds((converged, Status.CONVERGED), otherwise=Status.EDGE),
+        stderr=dict(zip(PARAMETERS, unknown[0], strict=True)),
+        covariance=unknown,
+        _culprit=jnp.int32(NOBODY),
+    )
 
 
 def fit(quotes: Quotes, is_black: bool, match_atm: bool) -> Calibration:
@@ -161,7 +190,7 @@ def fit(quotes: Quotes, is_black: bool, match_atm: bool) -> Calibration:
     market, vols, weights, held = quotes
     in_support = market.shifted()[0] | ~(market.is_lognormal | is_black)
     weights = where(jnp.isnan(vols), 0, weights)
-    valid, usable = valid_quotes(vols, weights, jnp.isfinite(market.strike) & positive(vols) & in_support)
+    valid, usable, bad_row = valid_quotes(vols, weights, jnp.isfinite(market.strike) & positive(vols) & in_support)
     weights = where(valid, weights, 0)
     market = market._replace(strike=where(valid, market.strike, market.forward))
     zeros = dict.fromkeys(PARAMETERS, jnp.zeros_like(market.forward))
@@ -174,4 +203,11 @@ def fit(quotes: Quotes, is_black: bool, match_atm: bool) -> Calibration:
     result = _fit_usable(quotes, usable, is_black, match_atm)
     params = {name: where(usable, result.params[name], jnp.nan) for name in PARAMETERS}
     residuals = where(usable & valid, result.residuals, jnp.nan)
-    return Calibration(params, residuals, usable & result.converged, result.steps)
+    return result._replace(
+        params=params,
+        residuals=residuals,
+        converged=usable & result.converged,
+        status=first_that_holds((usable, result.status), otherwise=Status.BAD_DATA),
+        _culprit=where(usable, result._culprit, bad_row),
+        _is_quoted=weights > 0,
+    )

@@ -1,7 +1,7 @@
 """Arithmetic Asian options under Black-Scholes: averaged continuously here, and over fixings in `discrete`."""
 
 from jaxexpbm._fitting.calibration import calibrate
-from jaxexpbm._fitting.least_squares import Calibration
+from jaxexpbm._fitting.results import Calibration
 from jaxexpbm._options.pricing import Greeks, greeks, implied_vol, price
 from jaxexpbm.asian import discrete
 

@@ -127,8 +127,20 @@ def test_a_likelihood_without_a_maximum_has_not_converged():
     x = np.linspace(-1, 1, 10)
     separated = eb.fit_model(lambda slope: jax.nn.log_sigmoid(slope * abs(x)), 0.0)
     ridge = eb.fit_model(lambda p: normal({"mean": p[0] + p[1], "sd": 1.0}, Y), (0.0, 1.0))
-    saddle = eb.fit_model(lambda root: normal({"mean": root**2, "sd": 1.0}, Y), 0.0)
-    assert not any(result.converged for result in (separated, ridge, saddle))
+    assert not separated.converged
+    assert "no finite optimum" in separated.message
+    assert not ridge.converged
+    assert "plateau" in str(ridge)
+
+
+@pytest.mark.slow
+def test_a_search_leaves_a_saddle():
+    def fit(**options):
+        return eb.fit_model(lambda root: normal({"mean": root**2, "sd": 1.0}, Y), 0.0, **options)
+
+    assert fit().converged
+    assert_allclose(fit().params ** 2, Y.mean(), rtol=1e-8)
+    assert "saddle" in fit(max_steps=0).message
 
 
 @pytest.mark.slow

@@ -70,7 +70,9 @@ def test_discrete_fixings():
 def test_monthly_strip(tmp_path):
     result = monthly_strip.main(tmp_path / "strip.png")
     assert result.converged
-    assert result.params == pytest.approx(monthly_strip.TRUTH, rel=0.1)
+    assert (abs(result.params - monthly_strip.true_vols(monthly_strip.DAYS[-1])) < 4 * result.stderr).all()
+    assert result.stderr.max() < 0.003
+    assert abs(result.residuals).argmax() == monthly_strip.BAD_ROW
 
 
 def test_pension_provision():

@@ -28,7 +28,7 @@ def stored(release):
     return pickle.loads((ROOT / "tests" / "reference" / f"release_{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0_1", "0_2", "0_3"])
+@pytest.mark.parametrize("release", ["0_1", "0_2", "0_3", "0_4"])
 def test_released_pickles_load_whole(release):
     objects = stored(release)
     if release != "0_1":
@@ -41,6 +41,10 @@ def test_released_pickles_load_whole(release):
     assert objects["fit"].covariance.shape == (2, 2)
     assert objects["greeks"].rho == pytest.approx(0.35170489)
     assert objects["calibration"].params["vol"] == pytest.approx(0.3)
+    fit, calibration = objects["fit"], objects["calibration"]
+    assert {fit.status, fit.message, fit.nobs, fit.aic, fit.bic, calibration.stderr, calibration.covariance} == {None}
+    assert fit.conf_int()[1]["sigma"] == pytest.approx(0.30895633 + 1.959964 * 0.01384609)
+    assert "Residuals of 2 quotes" in str(calibration)
 
 
 def test_released_pickles_load_before_the_package_is_imported():

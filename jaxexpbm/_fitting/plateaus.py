@@ -1,0 +1,43 @@
+"""Whether a calibration stopped only because prices have ceased to respond, as they do at a tiny volatility."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxexpbm._engine.forms import where
+from jaxexpbm._fitting.jacobians import Jacobian
+from jaxexpbm._fitting.optimise import Minimum
+from jaxexpbm._fitting.squares import Squares
+from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._search import box as boxes
+from jaxexpbm._search.box import Box
+from jaxexpbm._search.quadratics import finite
+from jaxexpbm._search.status import Status, first_index
+
+_RUN_OFF = 8  # a parameter that has lost its effect at this multiple of its start was on its way to infinity
+
+
+def _moves_an_argument(objective: Squares, x: Array) -> Array:
+    """The third result of the objective's formula holds the pricer's arguments, end to end."""
+    arguments, jacobian = objective.linearise(lambda x: objective.formula(objective.numbers, x * objective.unit)[2], x)
+    if isinstance(jacobian, Jacobian):
+        jacobian = Jacobian(finite(jacobian.matrix))
+    return jacobian.column_sizes(jnp.ones_like(arguments)) > 0
+
+
+def with_plateau(found: Minimum, objective: Squares, box: Box | None) -> Minimum:
+    """With the status of a plateau, if it lies on one. A parameter that the model ignores is no sign of that."""
+    objective, box, x, value = lax.stop_gradient((objective, box, found.x, found.value))
+    may_move = boxes.may_move(box, x)
+    is_numb = may_move & (found.expansion.extras.response * (1 + abs(x)) <= epsilon(x) ** 0.75)
+    has_lost_effect = is_numb & _moves_an_argument(objective, x) & ((value > epsilon(x)) | (abs(x) > _RUN_OFF))
+    nothing_moves = (is_numb == may_move).all() & (may_move & found.is_inside).any() & (value > epsilon(x) ** 2)
+    suspects = where(nothing_moves, may_move, has_lost_effect)
+
+    def has(status: Status) -> Array:
+        return found.status == status.value
+
+    # A slope that vanishes where a parameter is exactly 0 comes from symmetry.
+    is_explained = has(Status.BAD_DATA) | has(Status.STEP_LIMIT) | (has(Status.SADDLE) & (~suspects | (x == 0)).all())
+    has_run_off = suspects & (abs(x) > _RUN_OFF)
+    found = found.failing(suspects.any() & ~is_explained, Status.PLATEAU, first_index(suspects))
+    return found.failing(has_run_off.any() & ~has(Status.BAD_DATA), Status.NO_FINITE_OPTIMUM, first_index(has_run_off))
