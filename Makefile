@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -n 2
-BENCHMARKS = jobs asian discrete futures sabr averages large_fits bridge first_call corners
+BENCHMARKS = jobs asian discrete futures futures_book sabr averages large_fits bridge first_call corners
 
 .PHONY: demo test test-slow lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%
