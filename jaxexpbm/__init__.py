@@ -1,6 +1,7 @@
 """The law of the integral of exponential Brownian motion, in JAX."""
 
 from jaxexpbm import _stored, asian, bridge, sabr, series
+from jaxexpbm._averages.forecasts import averages_forecast, averages_residuals
 from jaxexpbm._averages.likelihood import averages_logpdf
 from jaxexpbm._fitting.averages import fit_averages
 from jaxexpbm._fitting.calibration import calibrate
@@ -24,7 +25,9 @@ __all__ = [
     "FitResult",
     "LognormalSum",
     "asian",
+    "averages_forecast",
     "averages_logpdf",
+    "averages_residuals",
     "bridge",
     "calibrate",
     "cdf",

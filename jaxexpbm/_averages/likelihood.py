@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,17 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import dates
-from jaxexpbm._averages.filter import Plan, log_likelihood
-from jaxexpbm._averages.nodes import node_counts
-from jaxexpbm._averages.periods import Periods, in_calendar_order
+from jaxexpbm._averages import dates, filter
+from jaxexpbm._averages.filter import Plan
+from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._checks import advice
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._checks.columns import as_column
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import affordable, is_readable, with_rank_promotion
+from jaxexpbm._engine.programs import is_readable, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
@@ -30,37 +30,57 @@ def may_have_missing(averages: Any) -> bool:
     return not is_readable(averages) or bool((in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
 
 
-@with_rank_promotion
-def _of_series(has_missing: bool, batch_size: int, averages: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
-    """For one of `batch_size` series. The other arguments are vectors, with an entry for each period or one for all."""
+def read_periods(has_missing: bool, averages: Array, mu: Array, sigma: Array, horizon: Array) -> tuple[Periods, Array]:
+    """One series, and whether it is valid. The other arguments have an entry for each period, or one for all."""
     is_active = in_use(averages)
-    if max(mu.size, sigma.size, horizon.size) > 1:
-        # The parameters of padding may hold anything.
-        mu, sigma, horizon = (where(is_active, a, 1) for a in (mu, sigma, horizon))
-    t = sigma**2 * horizon / 4
-    m = (mu - sigma**2 / 2) * horizon / 2
+    # The parameters of padding may hold anything.
+    mu, sigma, horizon = (where(is_active, a, 0.1) if a.size > 1 else a for a in (mu, sigma, horizon))
+    t, m = law_of_period(mu, sigma, horizon)
     is_valid = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
-    valid = is_valid.all() & (is_active.sum() > 1)
-    plan = Plan(has_missing, affordable(node_counts(t)), batch_size)
-    terms = log_likelihood(Periods.of(averages, nan_unless(valid, t), m, has_missing), plan)
-    log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
-    has_term = in_calendar_order(jnp.ones_like(terms), averages)
-    return nan_unless(valid, in_calendar_order(terms, averages) - has_term * log_averages[1:])
+    valid = (is_valid | ~is_active).all() & is_active.any()
+    return Periods.of(averages, nan_unless(valid, t), m, has_missing), valid
 
 
-@with_rank_promotion
-def _logpdf(has_missing: bool, *arguments: Any) -> Array:
-    arrays = promote(*arguments)
+def over_series(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(batch_size, averages, mu, sigma, horizon)` of each series in a panel. It gives a vector."""
 
     def panel(*arrays: Array) -> Array:
         batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        of_series = functools.partial(_of_series, has_missing, batch_size)
-        return jnp.vectorize(of_series, signature="(n),(a),(b),(c)->(k)")(*arrays)
+        return jnp.vectorize(functools.partial(function, batch_size), signature="(n),(a),(b),(c)->(k)")(*arrays)
 
     return over_explicit_axes(panel, arrays[0].ndim - 1, *arrays)
 
 
+@with_rank_promotion
+def _of_series(has_missing: bool, batch_size: int, averages: Array, *parameters: Array) -> Array:
+    periods, valid = read_periods(has_missing, averages, *parameters)
+    terms = filter.run(periods, Plan(has_missing, batch_size)).terms[1:]
+    log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
+    has_term = in_calendar_order(jnp.ones_like(terms), averages)
+    return nan_unless(valid & periods.is_linked[1], in_calendar_order(terms, averages) - has_term * log_averages[1:])
+
+
+@with_rank_promotion
+def _logpdf(has_missing: bool, *arguments: Any) -> Array:
+    return over_series(functools.partial(_of_series, has_missing), *promote(*arguments))
+
+
 _staged_logpdf = Staged(_logpdf, static=1)
+
+
+def read_series(averages: Any, mu: Any, sigma: Any, horizon: Any) -> dict[str, Any]:
+    """The arguments as arrays or numbers, after the checks that Python can make."""
+    arguments = read(averages=averages, mu=mu, sigma=sigma, horizon=horizon)
+    if shape_of(arguments["averages"])[1:] == (1,):
+        arguments = {name: as_column(name, value) for name, value in arguments.items()}
+    dates.check_consecutive(averages, arguments["averages"], arguments["horizon"])
+    broadcast_shape(arguments)
+    check_series(arguments["averages"], arguments["horizon"], least=2)
+    is_active = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
+    advice.on_volatility(arguments, "sigma", is_active)
+    horizon = arguments["horizon"]
+    advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", is_active=is_active)
+    return arguments
 
 
 def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> Array:
@@ -88,14 +108,5 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
         >>> print(averages_logpdf([100.0, 104.0, float("nan"), 97.0], mu=0.05, sigma=0.3, horizon=1 / 12).round(3))
         [-3.065  0.    -3.553]
     """
-    arguments = read(averages=averages, mu=mu, sigma=sigma, horizon=horizon)
-    if shape_of(arguments["averages"])[1:] == (1,):
-        arguments = {name: as_column(name, value) for name, value in arguments.items()}
-    dates.check_consecutive(averages, arguments["averages"], arguments["horizon"])
-    broadcast_shape(arguments)
-    check_series(arguments["averages"], arguments["horizon"], least=2)
-    is_active = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
-    advice.on_volatility(arguments, "sigma", is_active)
-    horizon = arguments["horizon"]
-    advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", is_active=is_active)
+    arguments = read_series(averages, mu, sigma, horizon)
     return _staged_logpdf(may_have_missing(arguments["averages"]), *arguments.values())

@@ -8,15 +8,14 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import hermite_e, polynomial
 
-from jaxexpbm._averages.nodes import EvenNodes
+from jaxexpbm._averages.belief import NOTHING
+from jaxexpbm._averages.nodes import RESOLVED_FROM, EvenNodes
 from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.polynomials import gathered_horner
 from jaxexpbm._numerics.special import by_type, log_sum_exp
 
-_RESOLVED_FROM = 1.5  # the standard deviation, in steps between nodes, from which the trapezoid rule is exact
 _HERMITE_NODES = 20
-_NOTHING = -1e6  # a logarithm of 0 that keeps derivatives finite
 
 
 @functools.cache
@@ -37,7 +36,7 @@ def _interpolate(values: Array, nodes: EvenNodes, z: Array) -> Array:
     is_inside = (position >= 0) & (position <= last)
     local = where(is_inside, position - first - (n - 1) / 2, 0)
     value = gathered_horner(matmul(_stencil(n).astype(z.dtype), windows), first.astype(np.int32), local)
-    return where(is_inside, value, _NOTHING)
+    return where(is_inside, value, NOTHING)
 
 
 def _over_z(density: Array, nodes: EvenNodes, total: Array, deviation: Array) -> Array:
@@ -54,5 +53,11 @@ def _over_growth(density: Array, nodes: EvenNodes, total: Array, deviation: Arra
 def add_growth(density: Array, nodes: EvenNodes, total: Array, variance: Array) -> Array:
     """The density at `total` of z plus a centred normal variable, by a rule in whichever of the two is narrower."""
     deviation = jnp.sqrt(variance)
-    is_wide = deviation >= _RESOLVED_FROM * nodes.step
+    is_wide = deviation >= RESOLVED_FROM * nodes.step
     return where(is_wide, _over_z(density, nodes, total, deviation), _over_growth(density, nodes, total, deviation))
+
+
+def shares(density: Array, nodes: EvenNodes, total: Array, variance: Array) -> Array:
+    """[total, node]: the part of each node of z in the result of `add_growth`, as far as the nodes resolve it."""
+    parts = density - (total[:, None] - nodes.points(len(density))) ** 2 / (2 * jnp.maximum(variance, nodes.step**2 / 4))
+    return jnp.exp(parts - log_sum_exp(parts, axis=1)[:, None])

@@ -1,48 +1,45 @@
-"""Where the filter puts its nodes: where a normal model of (u, z), smoothed over the whole series, puts the mass.
-
-For small t that is Working's (1960) model. It is linearised anew about the smoothed end points, which follows the
-law through a crash. Nothing here has a derivative, and a poor placement shows in the filter's own check.
-"""
+"""Where the filter puts its nodes, and which periods need the fine rule. A poor choice shows in the filter's check."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
+from jaxexpbm._averages.kalman import Mass, Masses
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import in_any_member
-from jaxexpbm._integral.shape import centre
-from jaxexpbm._numerics import roots
-from jaxexpbm._numerics.scans import after
-from jaxexpbm._numerics.special import by_type, langevin_ratio, log_exprel_slope
+from jaxexpbm._numerics.special import by_type
+from jaxexpbm._tables.layout import AVERAGES_MAX_T, AVERAGES_MAX_Y
 
-_LINEARISATIONS = 4
-_SWEEPS = 10
-# The coarse resolution serves up to this t, this change of the average, and this shift in standard deviations.
-_NEARLY_NORMAL_T = 0.04
-_NEARLY_NORMAL_CHANGE = 1.5
-_LARGEST_SHIFT = 3.0
+RESOLVED_FROM = 1.5  # the standard deviation, in steps between nodes, from which the trapezoid rule is exact
+_LARGEST_CHANGE = 1.5  # of the log average, beyond which the cliffs of the density matter at any t
+_LARGEST_TILT = 4.0  # of y over sqrt(t). Beyond it the factors of the density leave the range of float32
+_OWN_STEP = 1.6  # over a link's: the law of z alone has one cliff, and a long tail
+_SKEW = 6.0  # times sqrt(t): the further standard deviations that the longer tail needs
 
 
-class _Resolution(NamedTuple):
-    nodes: int
-    reach: float  # in standard deviations
-    longest_step: float  # the joint density has cliffs like exp(-exp(z)), which a longer one would not resolve
+class Rule(NamedTuple):
+    """A trapezoid rule. Its numbers were found by trial against a dense filter."""
+
+    nodes: int  # for a link
+    own_nodes: int  # for the integral over a period's z that gives its term; 0 if the link's nodes serve
+    reach: float  # that the nodes must have, in standard deviations
+    step: float  # the longest
 
 
-def resolutions(like: Array) -> tuple[_Resolution, _Resolution]:
-    """For a nearly normal series, and for any other. Both were found by trial against a dense filter."""
-    return by_type(
-        like,
-        float64=(_Resolution(32, 9.0, 0.36), _Resolution(80, 15.0, 0.21)),
-        float32=(_Resolution(20, 6.0, 0.6), _Resolution(40, 10.0, 0.45)),
-    )
+def ordinary_rule(periods: Periods) -> Rule:
+    """Its step is in standard deviations. If all periods share t, their links share one step."""
+    if periods.t.size == 1:
+        return by_type(periods.t, float64=Rule(36, 0, 6.6, 0.76), float32=Rule(24, 0, 4.8, 1.0))
+    return by_type(periods.t, float64=Rule(30, 22, 6.6, 0.7), float32=Rule(18, 14, 4.8, 0.95))
 
 
-def node_counts(like: Array) -> list[int]:
-    return [resolution.nodes for resolution in resolutions(like)]
+def fine_rule(like: Array) -> Rule:
+    """Its step is absolute: the joint density has cliffs like exp(-exp(z)), which a longer one would not resolve."""
+    return by_type(like, float64=Rule(80, 80, 15.0, 0.21), float32=Rule(40, 40, 10.0, 0.45))
 
 
 class EvenNodes(NamedTuple):
@@ -56,100 +53,79 @@ class EvenNodes(NamedTuple):
         return self.middle[..., None] + self.step[..., None] * offsets
 
 
-class _Mass(NamedTuple):
-    """Round the means given the data so far and given all data. The terms of the likelihood need both."""
+class Stage(NamedTuple):
+    """What the filter needs to pass through each period."""
 
-    middle: Array
-    shift: Array  # between those two
-    deviation: Array
-
-    @classmethod
-    def between(cls, first: Array, second: Array, variance: Array) -> "_Mass":
-        return cls((first + second) / 2, abs(first - second), jnp.sqrt(variance))
-
-    def as_wide_as(self, other: "_Mass") -> "_Mass":
-        return self._replace(deviation=jnp.maximum(self.deviation, other.deviation))
-
-    def nodes(self, is_fine: Array) -> EvenNodes:
-        coarse, fine = (
-            jnp.minimum((2 * r.reach * self.deviation + self.shift) / (r.nodes - 1), r.longest_step)
-            for r in resolutions(self.middle)
-        )
-        return EvenNodes(self.middle, where(is_fine, fine, coarse))
+    z_before: EvenNodes
+    u: EvenNodes  # they descend. Without missing periods, each is the change less a node of the z before
+    z: EvenNodes
+    own_z: EvenNodes  # for the fine rule's `own_nodes`
+    ordinary_own_z: EvenNodes
+    t: Array
+    m: Array
+    change: Array  # less the mean growth over missing periods
+    missing_variance: Array
 
 
-class _Normal(NamedTuple):
-    """The moments of (u, z) in each period."""
-
-    u: Array
-    z: Array
-    var_u: Array
-    var_z: Array
-    covariance: Array
-
-    @classmethod
-    def about(cls, b: Array, t: Array, m: Array) -> "_Normal":
-        """Given the end point b = (u + z) / 2, u is its centre plus the noise of a bridge."""
-        slope = 2 * log_exprel_slope(2 * b)
-        noise = 4 * t * langevin_ratio(2 * b)
-        u = centre(b) + slope * (m - b) + noise / 2
-        return cls(u, 2 * m - u, slope**2 * t + noise, (2 - slope) ** 2 * t + noise, slope * (2 - slope) * t - noise)
+def _ordinary(mass: Mass, rule: Rule, t: Array, common_step: Array | None) -> tuple[EvenNodes, Array]:
+    """The nodes of each link, and whether they suffice."""
+    reach = rule.reach + _SKEW * jnp.sqrt(t)
+    low = jnp.minimum(mass.filtered, mass.smoothed) - reach * mass.deviation
+    high = jnp.maximum(mass.filtered, mass.smoothed) + reach * mass.deviation
+    if not rule.own_nodes:
+        low = jnp.minimum(low, mass.predicted - reach * mass.predicted_deviation)
+        high = jnp.maximum(high, mass.predicted + reach * mass.predicted_deviation)
+    longest = rule.step * mass.deviation
+    step = longest if common_step is None else common_step + 0 * longest
+    return EvenNodes((low + high) / 2, step), (high - low <= (rule.nodes - 1) * step) & (step <= longest)
 
 
-def _smooth(periods: Periods, b: Array) -> tuple[Array, _Mass, _Mass]:
-    """Kalman's filter and smoother: new end points, and the mass of each period's u and of the z before it."""
-    model = _Normal.about(b, periods.t, periods.m)
+def _fine(first: Array, second: Array, deviation: Array, count: int, longest: float, reach: float) -> EvenNodes:
+    step = jnp.minimum((2 * reach * deviation + abs(first - second)) / (count - 1), longest)
+    return EvenNodes((first + second) / 2, step)
 
+
+def _next(tree: EvenNodes) -> EvenNodes:
+    return jax.tree.map(lambda a: jnp.roll(a, -1), tree)
+
+
+def place(periods: Periods, masses: Masses) -> tuple[Stage, Array]:
+    """The stages, and for each whether it needs the fine rule.
+
+    Both rules can use the nodes of an ordinary link: the fine one has more of them, at the same step.
+    """
+    zeros = jnp.zeros_like(periods.change)
+    t, m = periods.t + zeros, periods.m + zeros
+    fixed_t = lax.stop_gradient(t)
+    rule, fine = ordinary_rule(periods), fine_rule(t)
+    # Given its link, a z has a deviation of 0.79 sqrt(t). The step leaves some room for a crash to narrow it.
+    common_step = None if rule.own_nodes else 0.72 * rule.step * jnp.sqrt(fixed_t)
+    has_gap = periods.missing_variance > 0
+    has_own_u = has_gap | ~periods.is_linked
+
+    z, z_suffices = _ordinary(masses.z, rule, jnp.roll(fixed_t, 1), common_step)
+    u, u_suffices = _ordinary(masses.u._replace(predicted=masses.u.filtered), rule, fixed_t, common_step)
+    is_gap_resolved = periods.missing_variance >= (RESOLVED_FROM * jnp.maximum(z.step, u.step)) ** 2
+    is_ordinary_link = z_suffices & (u_suffices | ~has_own_u) & (is_gap_resolved | ~has_gap)
+    is_ordinary_link &= abs(periods.change) <= _LARGEST_CHANGE
+
+    # The polynomial of the ordinary rule must hold wherever the mass of a period is.
+    centre_y = abs(jnp.roll(masses.z.smoothed, -1) - masses.u.smoothed) / 2
+    widest_y = centre_y + (rule.nodes - 1) / 2 * 0.58 * jnp.sqrt(fixed_t)
+    is_nearly_normal = (fixed_t <= AVERAGES_MAX_T) & (widest_y <= AVERAGES_MAX_Y)
+    is_nearly_normal &= centre_y <= _LARGEST_TILT * jnp.sqrt(fixed_t)
+    is_ordinary_link &= is_nearly_normal & jnp.roll(is_nearly_normal, 1)
+
+    fine_z, fine_u = (
+        _fine(mass.filtered, mass.smoothed, mass.deviation, fine.nodes, fine.step, fine.reach)
+        for mass in (masses.z, masses.u)
+    )
+    z, u = optax.tree.where(is_ordinary_link, (z, u), (fine_z, fine_u))
     change = periods.change - periods.missing_mean
+    u = EvenNodes(where(has_own_u, u.middle, periods.change - z.middle), -where(has_own_u, u.step, z.step))
 
-    def pulls(z: Array, var_z: Array) -> tuple[Array, Array]:
-        precision = where(periods.is_linked, 1 / (var_z + periods.missing_variance + model.var_u), 0)
-        return (change - z - model.u) * precision, precision
-
-    def forward(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        pull, precision = pulls(*state)
-        z, var_z = model.z + model.covariance * pull, model.var_z - model.covariance**2 * precision
-        return jnp.roll(z, 1), jnp.roll(var_z, 1)
-
-    # Both recurrences forget so fast that a few sweeps over all periods at once replace a loop over the periods.
-    z, var_z = roots.iterate(forward, (model.z, model.var_z), _SWEEPS)
-    pull, precision = pulls(z, var_z)
-    whole_pull = roots.iterate(lambda whole: pull - model.covariance * precision * after(whole), pull, _SWEEPS)
-    next_pull = after(whole_pull)
-    smooth_u = model.u + model.var_u * whole_pull + model.covariance * next_pull
-    smooth_z = model.z + model.covariance * whole_pull + model.var_z * next_pull
-    # Each variance given the link is written without a difference, which would cancel between unequal periods.
-    left_in_u = where(periods.is_linked, (var_z + periods.missing_variance) * precision, 1)
-    left_in_z = where(periods.is_linked, (model.var_u + periods.missing_variance) * precision, 1)
-    for_u = _Mass.between(model.u + model.var_u * pull, smooth_u, model.var_u * left_in_u)
-    for_z = _Mass.between(z + var_z * pull, z + var_z * whole_pull, var_z * left_in_z)
-    return (smooth_u + smooth_z) / 2, for_u, for_z
-
-
-class Placement(NamedTuple):
-    is_fine: Array  # whether the fine resolution is needed
-    for_u: EvenNodes
-    for_z: EvenNodes  # of the period before
-    model: _Normal
-
-    def log_normal(self, u: Array) -> Array:
-        """The model's density of u, up to a factor."""
-        mean, variance = self.model.u[:, None], self.model.var_u[:, None]
-        return -((u - mean) ** 2) / (2 * variance) - jnp.log(variance) / 2
-
-
-def place(periods: Periods) -> Placement:
-    periods = lax.stop_gradient(periods)
-    b = periods.m + jnp.zeros_like(periods.change)
-    unknown = _Mass(b, b, 0 * b)
-
-    def improve(state: tuple[Array, _Mass, _Mass]) -> tuple[Array, _Mass, _Mass]:
-        # A model that is linearised about a crash is too narrow for the terms before it, so the widest is kept.
-        b, earlier_u, earlier_z = state
-        b, of_u, of_z = _smooth(periods, b)
-        return b, of_u.as_wide_as(earlier_u), of_z.as_wide_as(earlier_z)
-
-    b, of_u, of_z = roots.iterate(improve, (b, unknown, unknown), _LINEARISATIONS)
-    is_far = (abs(periods.change) > _NEARLY_NORMAL_CHANGE) | (of_z.shift > _LARGEST_SHIFT * of_z.deviation)
-    is_fine = in_any_member(((periods.t > _NEARLY_NORMAL_T) | (is_far & periods.is_linked)).any())
-    return Placement(is_fine, of_u.nodes(is_fine), of_z.nodes(is_fine), _Normal.about(b, periods.t, periods.m))
+    mean, deviation = masses.z.predicted, masses.z.predicted_deviation
+    own_z = _fine(mean, mean, deviation, fine.own_nodes, _OWN_STEP * fine.step, fine.reach)
+    ordinary_own_z = EvenNodes(mean, 1.05 * rule.step * deviation)
+    stages = Stage(z, u, _next(z), _next(own_z), _next(ordinary_own_z), t, m, change, periods.missing_variance)
+    return stages, ~(is_ordinary_link & jnp.roll(is_ordinary_link, -1))

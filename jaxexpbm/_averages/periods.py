@@ -10,6 +10,11 @@ from jaxexpbm._engine.forms import pick, where
 from jaxexpbm._numerics.special import log_ratio
 
 
+def law_of_period(mu: Array, sigma: Array, horizon: Array) -> tuple[Array, Array]:
+    """t and m. Over the period, the log price grows by a normal variable of mean 2 m and variance 4 t."""
+    return sigma**2 * horizon / 4, (mu - sigma**2 / 2) * horizon / 2
+
+
 class Periods(NamedTuple):
     """Each array has an entry for each period, and describes the link to the one before; t and m may have one for all.
 

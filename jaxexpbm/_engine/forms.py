@@ -1,5 +1,7 @@
 """Forms of `where`, indexing and reuse that shape what XLA is given."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +35,23 @@ def take(table: ArrayLike, index: Array, mode: str = "promise_in_bounds") -> Arr
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product at full precision. Recent GPUs would otherwise keep 10 bits of a float32."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def hankel(values: Array) -> Array:
+    """The square matrices with `values[..., i + j]` at [..., i, j], as slices of slices.
+
+    The transpose of a gather would be a scatter, which takes many times as long.
+    """
+    *batch, length = values.shape
+    n = (length + 1) // 2
+    inner = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
+    first_rows = jnp.stack([values[..., i : i + length - inner + 1] for i in range(inner)], -2)
+    return jnp.concatenate([first_rows[..., i : i + n] for i in range(0, n, inner)], len(batch))
+
+
+def spread(column: Array, count: int) -> Array:
+    """A column, repeated `count` times. The transpose is then a matrix product, and XLA's is faster than its sum."""
+    return matmul(column, np.ones((1, count), column.dtype))
 
 
 def powers(x: Array, exponents: np.ndarray) -> Array:

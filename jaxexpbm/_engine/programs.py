@@ -114,7 +114,7 @@ def in_any_member(flag: jax.Array) -> jax.Array:
     return flag
 
 
-in_any_member.def_vmap(lambda _, __, flags: (in_any_member(flags.any()), False))
+in_any_member.def_vmap(lambda _, __, flags: (in_any_member(flags.any(0)), False))
 
 
 def in_precision_of(values: Iterable[Any]) -> contextlib.AbstractContextManager:

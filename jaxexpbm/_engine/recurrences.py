@@ -1,10 +1,11 @@
 """Long recurrences, in the form that suits the platform. An accelerator pays for every step, however small."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import programs
@@ -14,7 +15,7 @@ T = TypeVar("T")
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 _MEMORY = 21  # steps, after which a forgetful recurrence must no longer depend on its start
-_CPU_WORK = 1 << 15  # the numbers in a work array of one segment: what stays in cache
+_CPU_STEPS = 16  # to a segment. Fewer would pay its overhead more often, and more would leave the cache
 _ACCELERATOR_STEPS = 512
 _BLOCK = 7
 
@@ -35,7 +36,13 @@ class Layout(NamedTuple):
         """`compute()` must be right in either case. An accelerator would wait for the host at a branch."""
         return lax.cond(programs.in_any_member(needed), compute, otherwise) if self.may_branch else compute()
 
-    def _segment(self, step: Step, start: Any, xs: Any) -> tuple[Any, Any]:
+    def scan(self, step: Step, start: Any, xs: Any) -> tuple[Any, Any]:
+        """`lax.scan` over one segment, for a recurrence that soon forgets its start.
+
+        Each block starts where the one before it ended in the previous pass. So a step's results must be finite from a
+        wrong start too.
+        """
+        start = vary_like(start, xs)
         if self.blocks == 1:
             return lax.scan(step, start, xs)
         by_block = jax.tree.map(lambda x: x.reshape(self.blocks, self.steps, *x.shape[1:]).swapaxes(0, 1), xs)
@@ -49,25 +56,15 @@ class Layout(NamedTuple):
         last = jax.tree.map(lambda end: end[-1], ends)
         return last, jax.tree.map(lambda y: y[-1].swapaxes(0, 1).reshape(-1, *y.shape[3:]), ys)
 
-    def for_work(self, work: int) -> "Layout":
-        """For steps whose inputs hold so many numbers."""
-        return self if self.blocks > 1 else self._replace(steps=max(1, min(self.steps, _CPU_WORK // work)))
-
-    def forgetful_scan(
-        self, prepare: Callable[[Any], Any], step: Step, start: Any, xs: Any, is_active: Array, outputs: int
-    ) -> Array:
-        """The numbers [step, output] that the steps give, in a recurrence that soon forgets its start.
-
-        Each block starts where the one before it ended in the previous pass. Only one segment is held at a time,
-        also in reverse mode.
+    def in_segments(self, runs: Sequence[Step], start: Any, xs: Any, is_active: Array, needs_second: Array) -> Any:
+        """The outputs of a recurrence. Only one segment is held at a time, also in reverse mode.
 
         Args:
-            prepare: From a segment of `xs` to the inputs of its steps, which may be far larger.
-            step: As for `lax.scan`.
+            runs: One or two functions from the state and a segment of `xs` to the next state and the outputs.
             start: The first state.
             xs: Arrays along the steps.
             is_active: False for the last steps, if they are padding. Their results are arbitrary.
-            outputs: The length of the vector that a step gives. It must be finite from a wrong start too.
+            needs_second: The steps whose segment must take the second of the runs, if there is one.
         """
         n = len(is_active)
         size = self.blocks * self.steps
@@ -77,18 +74,26 @@ class Layout(NamedTuple):
             padded = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (-n % size, *x.shape[1:]))])
             return padded.reshape(-1, size, *x.shape[1:])
 
-        def segment(state: Any, part: tuple[Any, Array]) -> tuple[Any, Array]:
-            xs, is_active = part
-            nothing = vary_like(jnp.zeros((size, outputs), jax.tree.leaves(state)[0].dtype), state)
-            return self.only_if(is_active[0], lambda: self._segment(step, state, prepare(xs)), lambda: (state, nothing))
+        # Each branch is checkpointed by itself. Otherwise every segment would store zeros for the branch not taken.
+        branches: list[Step] = [jax.checkpoint(run, prevent_cse=False) if n > size else run for run in runs]
+        segments = jax.tree.map(cut, xs)
+        choices = programs.in_any_member(cut(needs_second).any(1)).astype(np.int32) * (len(runs) - 1)
+        if self.may_branch:
+            _, shapes = jax.eval_shape(branches[0], start, jax.tree.map(lambda x: x[0], segments))
+            branches.append(lambda state, _: (state, vary_like(jax.tree.map(jnp.zeros_like, shapes), state)))
+            choices = jnp.where(programs.in_any_member(cut(is_active)[:, 0]), choices, len(runs))
 
-        body = segment if n <= size else jax.checkpoint(segment, prevent_cse=False)
-        return lax.scan(body, start, jax.tree.map(cut, (xs, is_active)))[1].reshape(-1, outputs)[:n]
+        def segment(state: Any, part: tuple[Array, Any]) -> tuple[Any, Any]:
+            choice, xs = part
+            return lax.switch(choice, branches, state, xs)
+
+        outputs = lax.scan(segment, start, (choices, segments))[1]
+        return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:n], outputs)
 
 
 def layout_for(steps: int, batch_size: int, on_cpu: bool) -> Layout:
     """For one of `batch_size` recurrences that run side by side."""
     blocks = min(-(-steps // _BLOCK), _ACCELERATOR_STEPS // (_BLOCK * batch_size))
     if on_cpu or blocks * _BLOCK <= _MEMORY + _BLOCK:
-        return Layout(1, steps, may_branch=on_cpu)
+        return Layout(1, min(steps, _CPU_STEPS), may_branch=on_cpu)
     return Layout(blocks, _BLOCK, may_branch=False)

@@ -8,18 +8,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import dates
-from jaxexpbm._averages.filter import Plan, parts_of_total
+from jaxexpbm._averages import dates, filter
+from jaxexpbm._averages.filter import Plan
 from jaxexpbm._averages.likelihood import may_have_missing
-from jaxexpbm._averages.nodes import node_counts
-from jaxexpbm._averages.periods import Periods
+from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import affordable, with_rank_promotion
+from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
 from jaxexpbm._fitting.results import FitResult
@@ -46,35 +45,32 @@ def _start(periods: Periods) -> tuple[Array, Array, Array]:
 
 
 @with_rank_promotion
-def _fit(has_missing: bool, averages: Any, horizon: Any) -> FitResult:
+def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
-    # The filter needs a period of padding at the end.
-    averages = jnp.pad(averages, (0, 1), constant_values=jnp.nan)
     is_active = in_use(averages)
-    horizon = horizon if horizon.size == 1 else where(is_active, jnp.pad(horizon, (0, 1)), 1)
+    horizon = horizon if horizon.size == 1 else where(is_active, horizon, 1)
     bad_row = first_index(~((positive(averages) | jnp.isnan(averages)) & positive(horizon)))
     unit = Periods.of(averages, horizon / 4, horizon / 2, has_missing)
-    count = unit.is_linked.sum().astype(averages.dtype)
+    has_term = ~jnp.isnan(averages) & before(is_active)
 
     def log_density(mu: Array, sigma: Array) -> Array:
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
         periods = unit.scaled(sigma**2, mu - sigma**2 / 2)
         periods = periods._replace(t=nan_unless(supported(periods.t, periods.m).all(), periods.t))
-        return parts_of_total(periods, Plan(has_missing, affordable(node_counts(mu)))).sum(keepdims=True) / count
+        terms = filter.run(periods, Plan(has_missing)).terms[1:]
+        return jnp.pad(in_calendar_order(terms, averages), (1, 0))
 
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
-    result = maximise(
-        log_density, decode, GBM_COORDINATES, Sample(count[None]), bad_row, robust=False, is_enough=count >= _LEAST - 1
-    )
-    is_later = ~jnp.isnan(averages) & before(is_active)
-    return result._replace(loglik=result.loglik - jnp.log(where(is_later, averages, 1)).sum())
+    sample, is_enough = Sample(has_term.astype(averages.dtype)), has_term.sum() >= _LEAST - 1
+    result = maximise(log_density, decode, GBM_COORDINATES, sample, bad_row, robust=robust, is_enough=is_enough)
+    return result._replace(loglik=result.loglik - jnp.log(where(has_term, averages, 1)).sum())
 
 
-_staged_fit = Staged(_fit, static=1)
+_staged_fit = Staged(_fit, static=2)
 
 
 @own_transfers
-def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitResult:
+def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robust: bool = False) -> FitResult:
     """Estimate `mu` and `sigma` in `dS = mu S dt + sigma S dW` from consecutive time averages of a price alone.
 
     It maximises the sum of `averages_logpdf`.
@@ -84,6 +80,7 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitRe
             order, and a week, month, quarter or year that it lacks is missing too.
         horizon: The length of each period, or of all. `mu` and `sigma` come in this unit of time. By default it is
             taken from the dates, in years.
+        robust: Whether to give sandwich standard errors, which allow for fat tails.
 
     Raises:
         ValueError: For an average or a horizon that is not positive, fewer than three averages, or a date twice.
@@ -107,4 +104,4 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None) -> FitRe
             name: np.pad(np.asarray(c) * 1.0, more, constant_values=np.nan) if np.ndim(c) else c
             for name, c in columns.items()
         }
-    return _staged_fit(may_have_missing(columns["averages"]), *columns.values())
+    return _staged_fit(may_have_missing(columns["averages"]), bool(robust), *columns.values())

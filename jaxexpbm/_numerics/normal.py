@@ -14,6 +14,7 @@ from jaxexpbm._numerics.special import by_type, log1p
 from jaxexpbm._tables.layout import MILLS_LOWEST, MILLS_SHIFT, SCORE_CELLS
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_FAR_LOG_ODDS = 1000.0
 
 
 def _mills_terms(a: Array) -> tuple[list[float], Array, Array]:
@@ -68,6 +69,16 @@ def normal_score(log_odds: Array) -> Array:
     chebyshev = _tables.load("normal_score")["coefficients"][: by_type(log_odds, float64=None, float32=7)]
     monomial = (chebyshev_to_monomial(len(chebyshev)) @ chebyshev).astype(log_odds.dtype)
     return log_odds * gathered_horner(monomial, *Cells(*SCORE_CELLS).locate(abs(log_odds)))
+
+
+def far_normal_score(log_odds: Array) -> Array:
+    """`normal_score` at any size. Far out, the tail exp(-|log_odds|) is mills(z) times the density: solve for z^2."""
+    is_far = abs(log_odds) > _FAR_LOG_ODDS
+    size = where(is_far, abs(log_odds), _FAR_LOG_ODDS) - LOG_SQRT_2PI
+    z = jnp.sqrt(2 * size)
+    for _ in range(4):  # each gains a factor of z^2
+        z = jnp.sqrt(2 * (size + jnp.log(mills(z))))
+    return where(is_far, jnp.sign(log_odds) * z, normal_score(where(is_far, 0, log_odds)))
 
 
 def reach_of(masses: Array, least: Array | float, variance: Array) -> Array:

@@ -1,0 +1,181 @@
+"""What the filter says of the next average: the residuals of a series, and forecasts from its end."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxexpbm._averages import filter
+from jaxexpbm._averages.filter import Filtered, Plan
+from jaxexpbm._averages.kalman import Normal
+from jaxexpbm._averages.likelihood import may_have_missing, over_series, read_periods, read_series
+from jaxexpbm._averages.periods import in_calendar_order, law_of_period
+from jaxexpbm._averages.predictive import Change, Part
+from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
+from jaxexpbm._calls.staging import Staged
+from jaxexpbm._checks import faults
+from jaxexpbm._engine.forms import take, where
+from jaxexpbm._engine.programs import by_platform, is_readable, with_rank_promotion
+from jaxexpbm._engine.sharding import over_explicit_axes
+from jaxexpbm._integral.domain import supported
+from jaxexpbm._numerics.normal import normal_score
+from jaxexpbm._numerics.special import nan_unless
+
+_CPU_PERIODS = 4  # whose residuals are computed at once
+_ACCELERATOR_PERIODS = 512
+
+
+def _at(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda a: take(a, index), tree)
+
+
+def _z_of_period(filtered: Filtered, index: Array, middle: Array, deviation: Array) -> Part:
+    stage, log_weights = _at((filtered.stages, filtered.log_weights), index)
+    return Part.of_z(middle, deviation, stage.u, log_weights, stage.t, stage.m)
+
+
+@with_rank_promotion
+def _residuals_of_series(has_missing: bool, batch_size: int, averages: Array, *parameters: Array) -> Array:
+    periods, valid = read_periods(has_missing, averages, *parameters)
+    filtered = filter.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def score(link: Array) -> Array:
+        stage, z, u = _at((filtered.stages, filtered.masses.z, filtered.masses.u), link)
+        before = _z_of_period(filtered, link - 1, z.filtered, z.predicted_deviation)
+        own = Part.of_u(u.filtered, u.predicted_deviation, stage.t, stage.m)
+        change = Change(before, own, jnp.zeros_like(stage.change), stage.missing_variance)
+        return change.normal_score(stage.change, (z.filtered - z.predicted) / z.predicted_deviation**2)
+
+    def on_platform(on_cpu: bool) -> Array:
+        at_once = min(len(links), max(1, (_CPU_PERIODS if on_cpu else _ACCELERATOR_PERIODS) // batch_size))
+        chunks = jnp.pad(links, (0, -len(links) % at_once), constant_values=1).reshape(-1, at_once)
+        return lax.map(jax.vmap(score), chunks).ravel()[: len(links)]
+
+    # Padding repeats the first link, so that it spoils no derivative.
+    links = where(periods.is_linked, np.arange(len(averages), dtype=np.int32), 1)[1:]
+    scores = by_platform(on_platform)
+    has_term = in_calendar_order(jnp.ones_like(scores), averages) > 0
+    return where(has_term, nan_unless(valid, in_calendar_order(scores, averages)), jnp.nan)
+
+
+@with_rank_promotion
+def _residuals(has_missing: bool, *arguments: Any) -> Array:
+    return over_series(functools.partial(_residuals_of_series, has_missing), *promote(*arguments))
+
+
+def _has_no_term(averages: Any, *_: Any) -> Array:
+    is_known = ~jnp.isnan(averages)
+    return ~is_known[..., 1:] | (jnp.cumsum(is_known, -1)[..., :-1] == 0)
+
+
+_staged_residuals = Staged(_residuals, static=1, missing=_has_no_term)
+
+
+def averages_residuals(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> Array:
+    """The normal score of each of a price's consecutive time averages, given those before it.
+
+    If the model holds, these are independent standard normal variables. The arguments and the errors are those of
+    `averages_logpdf`.
+
+    Returns:
+        A score for each period but the first. It is NaN where `averages_logpdf` has no term, or its nodes did not suffice.
+
+    Examples:
+        >>> print(averages_residuals([100.0, 104.0, float("nan"), 97.0], mu=0.05, sigma=0.3, horizon=1 / 12).round(3))
+        RESID
+    """
+    arguments = read_series(averages, mu, sigma, horizon)
+    return _staged_residuals(may_have_missing(arguments["averages"]), *arguments.values())
+
+
+@with_rank_promotion
+def _forecast_of_series(
+    has_missing: bool, batch_size: int, q: Array, ahead: Array, averages: Array, mu: Array, sigma: Array, horizon: Array
+) -> Array:
+    periods, valid = read_periods(has_missing, averages, mu, sigma, horizon)
+    filtered = filter.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
+    last = periods.is_linked.sum(dtype=np.int32)
+    z = _at(filtered.masses.z, (last + 1) % len(averages))
+
+    # The gap holds the missing rows at the end, and the later periods before the one that is forecast.
+    is_known = ~jnp.isnan(averages)
+    known_so_far = jnp.cumsum(is_known, dtype=np.int32)
+    is_last = is_known & (known_so_far == last + 1)
+    is_trailing = ~is_known & (known_so_far == last + 1)
+    is_needed = is_trailing | (np.arange(len(averages)) == len(averages) - 1)
+    mu, sigma, horizon = (where(is_needed, a, 0.1) for a in (mu, sigma, horizon))
+    t, m = law_of_period(mu, sigma, horizon)
+    valid &= ((sigma > 0) & supported(t, m)).all() & (ahead >= 0) & (ahead == jnp.round(ahead)) & (q >= 0) & (q <= 1)
+    between = jnp.maximum(lax.stop_gradient(ahead) - 1, 0)
+    gap_mean = 2 * (where(is_trailing, m, 0).sum() + between * m[-1])
+    gap_variance = 4 * (where(is_trailing, t, 0).sum() + between * t[-1])
+
+    # A normal model gives the tilt that moves the mass to the quantile, and the nodes follow it.
+    is_inner = (q > 0) & (q < 1)
+    inner = where(is_inner, q, 0.5)
+    score = normal_score(jnp.log(inner) - jnp.log1p(-inner))
+    model = Normal.about(*lax.stop_gradient((m[-1], t[-1], m[-1])))
+    is_average = ahead > 0
+    tilt = score / jnp.sqrt(z.predicted_deviation**2 + gap_variance + where(is_average, model.var_u, 0))
+    before = _z_of_period(filtered, last, z.predicted + tilt * z.predicted_deviation**2, z.predicted_deviation)
+    own = Part.of_u(model.u + tilt * model.var_u, jnp.sqrt(model.var_u), t[-1], m[-1]).or_zero(is_average)
+    change = Change(before, own, gap_mean, gap_variance).quantile(score, tilt)
+    value = where(is_last, averages, 0).sum() * jnp.exp(change)
+    return nan_unless(valid, where(is_inner, value, where(q > 0, jnp.inf, 0).astype(value.dtype)))
+
+
+@with_rank_promotion
+def _forecast(has_missing: bool, q: Any, ahead: Any, *series: Any) -> Array:
+    # The last axis of a series runs over its periods. q and ahead get one too, so that their batches line up.
+    q, ahead, *arrays = promote(*(lax.expand_dims(jnp.asarray(a), [-1]) for a in (q, ahead)), *series)
+
+    def panel(q: Array, ahead: Array, *arrays: Array) -> Array:
+        batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
+        of_series = functools.partial(_forecast_of_series, has_missing, batch_size)
+        return jnp.vectorize(of_series, signature="(),(),(n),(a),(b),(c)->()")(q, ahead, *arrays)
+
+    return over_explicit_axes(panel, q.ndim - 1, q[..., 0], ahead[..., 0], *arrays)
+
+
+_staged_forecast = Staged(_forecast, static=1)
+
+
+def averages_forecast(
+    averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike, q: ArrayLike, ahead: ArrayLike = 1
+) -> Array:
+    """A quantile of a later average of a price, given its consecutive time averages so far.
+
+    The first four arguments are those of `averages_logpdf`. Later periods take the last row's `mu`, `sigma` and
+    `horizon`. These are taken as known, so their standard errors do not widen the forecast.
+
+    Args:
+        averages: The last axis runs over the periods. Missing ones at the end count as rows.
+        mu: The drift.
+        sigma: The volatility.
+        horizon: The length of a period.
+        q: The probability of a lower value. It broadcasts with `ahead`, and with the batch of series.
+        ahead: The number of periods after the last row. 0 gives the price itself, at the end of the last row.
+
+    Raises:
+        ValueError: As `averages_logpdf` does, and for an `ahead` that is negative or not whole. Under `jit` the result
+            is NaN instead.
+
+    Examples:
+        >>> print(averages_forecast([100.0, 104.0, 97.0], mu=0.05, sigma=0.3, horizon=1 / 12, q=[0.05, 0.95]).round(1))
+        FORE
+    """
+    series = read_series(averages, mu, sigma, horizon)
+    points = read(q=q, ahead=ahead)
+    if is_readable(points["ahead"]):
+        steps = np.asarray(points["ahead"])
+        message = "ahead{entry} is {ahead:g}, but must be a whole number of periods, 0 or more."
+        faults.raise_at(~(np.isfinite(steps) & (steps >= 0) & (steps == steps.round())), message, ahead=steps)
+    batch = np.broadcast_shapes(*map(shape_of, series.values()))[:-1]
+    broadcast_shape({**points, "the batch of series": np.broadcast_to(0, batch)})
+    return _staged_forecast(may_have_missing(series["averages"]), *points.values(), *series.values())
