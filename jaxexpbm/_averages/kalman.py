@@ -7,10 +7,12 @@ law through a crash. Nothing here has a derivative.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import by_platform, in_any_member
 from jaxexpbm._integral.shape import centre
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.scans import after
@@ -101,4 +103,9 @@ def locate(periods: Periods) -> Masses:
         new = _smooth(periods, earlier.b)
         return Masses(new.u.as_wide_as(earlier.u), new.z.as_wide_as(earlier.z), new.b)
 
-    return roots.iterate(improve, Masses(unknown, unknown, b), _LINEARISATIONS)
+    # The model misses by about b^2 / 6, so one pass serves while that is well below the deviations. An accelerator
+    # would wait longer to learn so than the other passes take.
+    is_curved = in_any_member((periods.is_linked & ((periods.change - 2 * periods.m) ** 4 > 10 * periods.t)).any())
+    first = Masses(unknown, unknown, b)
+    few = where(is_curved, np.int32(_LINEARISATIONS), np.int32(1))
+    return by_platform(lambda on_cpu: roots.iterate(improve, first, few if on_cpu else _LINEARISATIONS))

@@ -1,5 +1,6 @@
 """Forms of `where`, indexing and reuse that shape what XLA is given."""
 
+import functools
 import math
 
 import jax
@@ -37,16 +38,21 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def hankel(values: Array) -> Array:
-    """The square matrices with `values[..., i + j]` at [..., i, j], as slices of slices.
-
-    The transpose of a gather would be a scatter, which takes many times as long.
-    """
-    *batch, length = values.shape
+def hankel_band(values: Array) -> Array:
+    """For the square matrix with `values[..., i + j]` at [..., i, j]: its first few rows, continued to the right."""
+    length = values.shape[-1]
     n = (length + 1) // 2
-    inner = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
-    first_rows = jnp.stack([values[..., i : i + length - inner + 1] for i in range(inner)], -2)
-    return jnp.concatenate([first_rows[..., i : i + n] for i in range(0, n, inner)], len(batch))
+    values = materialise(values)
+    rows = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
+    return jnp.stack([values[..., i : i + length - rows + 1] for i in range(rows)], -2)
+
+
+def times_hankel(vectors: Array, band: Array) -> Array:
+    """Row vectors times that matrix. Each further block of its rows is a later part of the band, so it is never stored."""
+    count, n = vectors.shape
+    rows = len(band)
+    blocks = matmul(vectors.reshape(-1, rows), band).reshape(count, n // rows, -1)
+    return functools.reduce(jnp.add, [blocks[:, k, k * rows : k * rows + n] for k in range(n // rows)])
 
 
 def spread(column: Array, count: int) -> Array:

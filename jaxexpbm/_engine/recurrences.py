@@ -15,7 +15,7 @@ T = TypeVar("T")
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 _MEMORY = 21  # steps, after which a forgetful recurrence must no longer depend on its start
-_CPU_STEPS = 16  # to a segment. Fewer would pay its overhead more often, and more would leave the cache
+_CPU_STEPS = 24  # to a segment. Fewer pay its overhead more often, and with more a costly step slows more others
 _ACCELERATOR_STEPS = 512
 _BLOCK = 7
 

@@ -48,7 +48,7 @@ class _Search(NamedTuple):
         return where(self.done, self.x, jnp.nan)
 
 
-def iterate(improve: Callable[[T], T], guess: T, steps: int) -> T:
+def iterate(improve: Callable[[T], T], guess: T, steps: Array | int) -> T:
     """`improve`, applied `steps` times. Where a count is known to suffice, this compiles far sooner than `newton`."""
     return counted_loop(0, steps, lambda _, x: improve(x), guess)
 
