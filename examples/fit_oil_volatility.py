@@ -1,19 +1,23 @@
-"""Estimate the drift and volatility of oil from monthly average prices alone, and compare with what more data give.
+"""Estimate the drift and volatility of oil from monthly average prices alone, compare with what more data give, and forecast.
 
 The data are daily West Texas Intermediate spot prices from the U.S. Energy Information Administration,
 as the `arch` package ships them. Needs the `examples` extra.
 """
 
 from pathlib import Path
+from statistics import NormalDist
 
 import jax
 import numpy as np
 from arch.data import wti
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxexpbm as eb
 
 WEEKDAYS_A_YEAR = 261
+QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+AHEAD = np.arange(1, 13)
 
 
 def load_prices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -54,9 +58,20 @@ def from_returns(time: np.ndarray, price: np.ndarray) -> tuple[dict[str, float],
     return {"mu": growth + variance / 2, "sigma": np.sqrt(variance)}, stderr
 
 
-def draw(ratios: np.ndarray, law: eb.ExpFunctional, estimates: dict[str, tuple[dict, dict]], path: Path) -> None:
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+def draw_forecast(left: Axes, right: Axes, means: np.ndarray, bands: np.ndarray, scores: np.ndarray) -> None:
+    left.plot(np.arange(-35, 1), means[-36:], color="k", label="monthly means")
+    left.fill_between(AHEAD, bands[0], bands[4], color="C0", alpha=0.2, linewidth=0, label="90%")
+    left.fill_between(AHEAD, bands[1], bands[3], color="C0", alpha=0.4, linewidth=0, label="50%")
+    left.plot(AHEAD, bands[2], color="C0", label="median")
+    left.set(xlabel="months from the last mean", ylabel="dollars a barrel", title="Forecast of the monthly mean")
+    left.legend(frameon=False, loc="upper left")
+    normal = [NormalDist().inv_cdf((k + 0.5) / scores.size) for k in range(scores.size)]
+    right.plot(normal, np.sort(scores), ".")
+    right.axline((0, 0), slope=1, color="0.6")
+    right.set(xlabel="normal quantile", ylabel="residual", title="The residuals have fat tails")
+
+
+def draw_fit(left: Axes, right: Axes, ratios: np.ndarray, law: eb.ExpFunctional, estimates: dict) -> None:
     grid = np.linspace(ratios.min() - 0.02, ratios.max() + 0.02, 300)
     left.hist(ratios, bins=45, density=True, color="0.8", label=f"{ratios.size} months")
     left.plot(grid, law.pdf(grid), label="fitted law")
@@ -65,7 +80,6 @@ def draw(ratios: np.ndarray, law: eb.ExpFunctional, estimates: dict[str, tuple[d
     sigma, stderr = np.array([[params["sigma"], errors["sigma"]] for params, errors in estimates.values()]).T
     right.errorbar(sigma, list(estimates), xerr=1.96 * stderr, fmt="o", capsize=4)
     right.set(xlabel="annual volatility", title="Estimates, with 95% intervals", ylim=(len(estimates) - 0.5, -0.5))
-    figure.savefig(path, dpi=110)
 
 
 def main(plot: Path = Path("oil_volatility.png")) -> dict[str, tuple[dict, dict]]:
@@ -92,7 +106,23 @@ def main(plot: Path = Path("oil_volatility.png")) -> dict[str, tuple[dict, dict]
     print("The standard errors assume the model, so they understate the uncertainty.")
 
     law = eb.ExpFunctional.from_gbm(1.0, **fits["starts and averages"].params, horizon=periods["horizon"].mean())
-    draw(periods["average"] / periods["start"], law, estimates, plot)
+    model = {"averages": means, **fits["monthly means alone"].params, "horizon": 1 / 12}
+    bands = np.asarray(eb.averages_forecast(**model, q=QUANTILES[:, None], ahead=AHEAD))
+    scores = np.asarray(eb.averages_residuals(**model))
+    print(f"\nThe last mean is {means[-1]:.2f}. With 90% probability, the model puts")
+    for name, k in (("the next", 0), ("the mean a year on", -1)):
+        print(f"  {name} between {bands[0, k]:.2f} and {bands[-1, k]:.2f}")
+    expected = 2 * NormalDist().cdf(-3) * scores.size
+    print(
+        f"{(abs(scores) > 3).sum()} residuals lie beyond 3 standard deviations, where the model expects {expected:.0f}."
+    )
+    print("Oil has fat tails, so large moves are more likely than the bands suggest.")
+
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    top, bottom = figure.subplots(2, 2, width_ratios=[3, 2])
+    draw_fit(*top, periods["average"] / periods["start"], law, estimates)
+    draw_forecast(*bottom, means, bands, scores)
+    figure.savefig(plot, dpi=110)
     print(f"\nSaved {plot}")
     return estimates
 

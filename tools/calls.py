@@ -140,6 +140,16 @@ CALLS = {
         {"averages": near(DATA**0.3), "mu": near([0.1]), "sigma": near([0.5]), "horizon": near([0.1])},
         {"horizon": near([2.0])},
     ),
+    "averages_residuals": Call(
+        lambda **a: eb.averages_residuals(**a).sum(-1),
+        {"averages": near(DATA**0.3), "mu": near([0.1]), "sigma": near([0.5]), "horizon": near([0.1])},
+        {"horizon": near([2.0])},
+    ),
+    "averages_forecast": Call(
+        lambda **a: eb.averages_forecast(**a, ahead=2),
+        {"averages": near(DATA**0.3), "mu": near([0.1]), "sigma": near([0.5]), "horizon": near([0.1]), "q": near(0.8)},
+        {"horizon": near([2.0])},
+    ),
     "fit": Call(lambda **a: eb.fit(**a).params["nu"], {"x": DATA, "t": near(0.5)}, _WIDE, is_fit=True),
     "fit_gbm": Call(
         lambda **a: eb.fit_gbm(**a).loglik,

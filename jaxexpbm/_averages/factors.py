@@ -57,7 +57,9 @@ def _derivative_of_coupling(in_y: int, in_log_t: int) -> Callable[[Array, Array]
 
     @with_partials(
         lambda dy, _, y, log_t: _derivative_of_coupling(in_y + 1, in_log_t)(y, log_t) * dy,
-        lambda d_log_t, _, y, log_t: _derivative_of_coupling(in_y, in_log_t + 1)(y, log_t) * spread(d_log_t, y.shape[1]),
+        lambda d_log_t, _, y, log_t: (
+            _derivative_of_coupling(in_y, in_log_t + 1)(y, log_t) * spread(d_log_t, y.shape[1])
+        ),
     )
     def evaluate(y: Array, log_t: Array) -> Array:
         table = _coefficients(in_y, in_log_t, y.dtype)

@@ -88,7 +88,7 @@ def averages_residuals(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, hor
 
     Examples:
         >>> print(averages_residuals([100.0, 104.0, float("nan"), 97.0], mu=0.05, sigma=0.3, horizon=1 / 12).round(3))
-        RESID
+        [ 0.549    nan -0.726]
     """
     arguments = read_series(averages, mu, sigma, horizon)
     return _staged_residuals(may_have_missing(arguments["averages"]), *arguments.values())
@@ -168,7 +168,7 @@ def averages_forecast(
 
     Examples:
         >>> print(averages_forecast([100.0, 104.0, 97.0], mu=0.05, sigma=0.3, horizon=1 / 12, q=[0.05, 0.95]).round(1))
-        FORE
+        [ 84.9 106.3]
     """
     series = read_series(averages, mu, sigma, horizon)
     points = read(q=q, ahead=ahead)

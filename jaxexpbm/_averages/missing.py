@@ -59,5 +59,7 @@ def add_growth(density: Array, nodes: EvenNodes, total: Array, variance: Array) 
 
 def shares(density: Array, nodes: EvenNodes, total: Array, variance: Array) -> Array:
     """[total, node]: the part of each node of z in the result of `add_growth`, as far as the nodes resolve it."""
-    parts = density - (total[:, None] - nodes.points(len(density))) ** 2 / (2 * jnp.maximum(variance, nodes.step**2 / 4))
+    parts = density - (total[:, None] - nodes.points(len(density))) ** 2 / (
+        2 * jnp.maximum(variance, nodes.step**2 / 4)
+    )
     return jnp.exp(parts - log_sum_exp(parts, axis=1)[:, None])

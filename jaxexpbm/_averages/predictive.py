@@ -140,7 +140,9 @@ class Change(NamedTuple):
         frequencies = step * (np.arange(resolution.frequencies, dtype=saddle.dtype) + 0.5)
 
         level = tilt**2 * self.gap_variance / 2
-        transform = jnp.exp(lax.complex(-(frequencies**2) / 2 * self.gap_variance, frequencies * tilt * self.gap_variance))
+        transform = jnp.exp(
+            lax.complex(-(frequencies**2) / 2 * self.gap_variance, frequencies * tilt * self.gap_variance)
+        )
         at_edges = []
         for part in (self.z, self.u):
             own_level, masses = part.tilted(tilt)
@@ -172,7 +174,9 @@ class Change(NamedTuple):
             """At the saddle point, tilt * mean - level is about score^2 / 2. Near the median any small tilt serves."""
             level, mean, variance = fixed._cumulants(tilt)
             reached = jnp.sign(tilt) * jnp.sqrt(2 * jnp.maximum(tilt * mean - level, 0))
-            return tilt + (fixed_score - where(abs(fixed_score) > 1, reached, tilt * jnp.sqrt(variance))) / jnp.sqrt(variance)
+            return tilt + (fixed_score - where(abs(fixed_score) > 1, reached, tilt * jnp.sqrt(variance))) / jnp.sqrt(
+                variance
+            )
 
         saddle = roots.iterate(improve, lax.stop_gradient(tilt), _SADDLE_STEPS)
         tail, suffices = self._tail(saddle)
@@ -185,4 +189,6 @@ class Change(NamedTuple):
         fixed_args, deviation = lax.stop_gradient(args), jnp.sqrt(variance)
         tolerance = epsilon(mean) ** 0.5 * deviation
         root = roots.search(lambda c: miss(c, *fixed_args), mean, mean - deviation, mean + deviation, tolerance, 20)
-        return nan_unless(suffices, self.middle + rules.implicit_root(functools.partial(rules.linearised, miss), root, *args))
+        return nan_unless(
+            suffices, self.middle + rules.implicit_root(functools.partial(rules.linearised, miss), root, *args)
+        )

@@ -57,7 +57,10 @@ def test_forecasts_are_quantiles_of_the_density(case):
     for steps, values in zip(ahead, got, strict=True):
         history = np.pad(SERIES, (4 - steps, steps - 1), constant_values=np.nan)
         horizons = np.pad(horizon, (4 - steps, steps), "edge")
-        tails = [tail_beyond(history, value, sigma, horizons, 1 if p > 0.5 else -1) for p, value in zip(q, values, strict=True)]
+        tails = [
+            tail_beyond(history, value, sigma, horizons, 1 if p > 0.5 else -1)
+            for p, value in zip(q, values, strict=True)
+        ]
         assert_allclose(tails, np.minimum(q, 1 - q), rtol=1e-8)
 
 
@@ -106,7 +109,9 @@ def test_a_bad_ahead_raises(ahead):
 
 
 def test_dates_are_read_as_for_the_density():
-    series = pd.Series([100.0, 104.0, 97.0, 99.0], pd.PeriodIndex(["2024-01", "2024-02", "2024-04", "2024-05"], freq="M"))
+    series = pd.Series(
+        [100.0, 104.0, 97.0, 99.0], pd.PeriodIndex(["2024-01", "2024-02", "2024-04", "2024-05"], freq="M")
+    )
     for function in (eb.averages_residuals, lambda *args: eb.averages_forecast(*args, 0.5)):
         with pytest.raises(ValueError, match="2024"):
             function(series, MU, 0.4, 1 / 12)

@@ -78,6 +78,8 @@ CASES = {
     "sabr.black_vol": lambda a, x: sabr.black_vol(a, 0.7, x, a / 5, 0, a - 1, a * x),
     "sabr.fit": lambda a, x: sabr.fit(a + 0.3, DATA, 0.8, 0, normal_vols=x / 3 + (DATA - 1) ** 2 / 9).params["volvol"],
     "averages_logpdf": lambda a, x: eb.averages_logpdf(DATA**0.3, a, a * x, 0.1).sum(),
+    "averages_residuals": lambda a, x: eb.averages_residuals(DATA**0.3, a, a * x, 0.1).sum(),
+    "averages_forecast": lambda a, x: eb.averages_forecast(DATA**0.3, a, a * x, 0.1, a / 2, 2),
     "fit_averages": lambda a, x: eb.fit_averages(DATA**0.2, a * x).params["sigma"],
 }
 

@@ -7,6 +7,7 @@ from examples import (
     discrete_fixings,
     dothan_curve,
     fit_oil_volatility,
+    hierarchical_averages,
     many_devices,
     monthly_strip,
     numpyro_nuts,
@@ -23,8 +24,16 @@ def test_oil(tmp_path, capsys):
     assert all(0.25 < params["sigma"] < 0.45 and stderr["sigma"] < 0.02 for params, stderr in estimates.values())
     alone, naive, *_ = (params["sigma"] for params, _ in estimates.values())
     assert alone > 1.15 * naive
-    assert "rough model" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "rough model" in printed
+    assert "the next between 42.25 and 55.70" in printed
     assert (tmp_path / "oil.png").stat().st_size > 10_000
+
+
+def test_hierarchical_averages():
+    draws = hierarchical_averages.main(months=48, draws=60)["sigma"]
+    assert (abs(draws.mean(0) - hierarchical_averages.SIGMAS) < 4 * draws.std(0)).all()
+    assert (draws.std(0) < 0.1).all()
 
 
 def test_oil_eras():
