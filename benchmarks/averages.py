@@ -1,6 +1,6 @@
-"""The likelihood of published averages, against a Kalman filter and statsmodels. Run as `python -m benchmarks.averages`.
+"""The likelihood of published averages, against a Kalman filter and statsmodels.
 
-The data are simulated monthly averages. Needs the `benchmarks` extra.
+Run as `python -m benchmarks.averages`. The data are simulated monthly averages. Needs the `benchmarks` extra.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Estimate the drift and volatility of oil from monthly average prices alone, compare with what more data give, and forecast.
+"""Estimate the drift and volatility of oil from monthly average prices alone, compare with more data, and forecast.
 
 The data are daily West Texas Intermediate spot prices from the U.S. Energy Information Administration,
 as the `arch` package ships them. Needs the `examples` extra.

@@ -6,7 +6,7 @@
     B(u) = -(exp(-u) - 1 + u - m u + m^2 / 2) / (2t)
     T(y) = -H(y) / t + R(y, t),      H = 1 + y + F - exp(y)
 
-F and R are those of `_integral/theta.py`. H is about y^2. For the t and y of an ordinary series, T is a polynomial in y.
+F and R are those of `_integral/theta.py`. H is about y^2. For an ordinary series, T is a polynomial in y.
 """
 
 import functools

@@ -4,7 +4,8 @@ It runs in segments of a few periods. Each takes the ordinary rule if it can, so
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,7 +45,8 @@ def run(periods: Periods, plan: Plan) -> Filtered:
     flat = jnp.full(count, jnp.log(-stages.u.step[0]))
     start = Belief(flat, jnp.zeros((2, count), flat.dtype))
     is_active = periods.is_linked.at[0].set(True)
-    rules = affordable([functools.partial(ordinary.run, nodes.ordinary_rule(periods)), fine.run])
+    both: list[Callable[..., Any]] = [functools.partial(ordinary.run, nodes.ordinary_rule(periods)), fine.run]
+    rules = affordable(both)
 
     def on_platform(on_cpu: bool) -> Output:
         layout = layout_for(len(is_active), plan.batch_size, on_cpu)
@@ -56,5 +58,5 @@ def run(periods: Periods, plan: Plan) -> Filtered:
     if len(rules) == 1:
         stands &= ~(needs_fine & is_active).any()
     terms = nan_unless(stands, jnp.where(periods.is_linked, output.term, 0))
-    log_weights = nan_unless(stands[:, None], output.log_weights) if plan.keeps_weights else None
+    log_weights = None if output.log_weights is None else nan_unless(stands[:, None], output.log_weights)
     return Filtered(terms, log_weights, stages, masses)

@@ -84,7 +84,7 @@ def averages_residuals(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, hor
     `averages_logpdf`.
 
     Returns:
-        A score for each period but the first. It is NaN where `averages_logpdf` has no term, or its nodes did not suffice.
+        A score for each period but the first. It is NaN where there is no term, or the nodes did not suffice.
 
     Examples:
         >>> print(averages_residuals([100.0, 104.0, float("nan"), 97.0], mu=0.05, sigma=0.3, horizon=1 / 12).round(3))

@@ -48,7 +48,7 @@ def hankel_band(values: Array) -> Array:
 
 
 def times_hankel(vectors: Array, band: Array) -> Array:
-    """Row vectors times that matrix. Each further block of its rows is a later part of the band, so it is never stored."""
+    """Row vectors times that matrix. Each block of its rows is a part of the band, so it is never stored."""
     count, n = vectors.shape
     rows = len(band)
     blocks = matmul(vectors.reshape(-1, rows), band).reshape(count, n // rows, -1)

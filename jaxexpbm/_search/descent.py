@@ -125,7 +125,7 @@ def is_running(state: State, box: Box | None, max_steps: Array) -> Array:
 def advance(objective: Objective, optimizer: Optimizer, box: Box | None, max_steps: Array, state: State) -> State:
     """Go on until the descent is close, has stalled, or has taken `max_steps`. A step into NaN is shortened."""
     survey = state.survey
-    unit = _unit(optimizer, survey)
+    unit, fresh = _unit(optimizer, survey), _fresh(optimizer, survey, survey.point.x)
     # L-BFGS must go downhill. Other optimisers may overshoot.
     may_climb = not _is_lbfgs(optimizer, state.point.x)
 
@@ -153,8 +153,7 @@ def advance(objective: Objective, optimizer: Optimizer, box: Box | None, max_ste
         step, optimizer_state = optimizer.update(state.optimizer_state, seen, value)
         found = backtrack(old, where(free, step * unit, 0))
         # After a failure the optimiser starts afresh from where it was.
-        restart = old, _fresh(optimizer, survey, old.x)
-        point, optimizer_state = optax.tree.where(found.is_accepted, (found.point, optimizer_state), restart)
+        point, optimizer_state = optax.tree.where(found.is_accepted, (found.point, optimizer_state), (old, fresh))
         steepness = _steepness(box, survey, point)
         has_fallen = steepness < _FALL * state.mark
         return State(

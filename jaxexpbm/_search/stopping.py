@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import by_type, epsilon
 from jaxexpbm._search import probes
 from jaxexpbm._search.points import Point
 from jaxexpbm._search.quadratics import norm, reciprocal
@@ -23,6 +23,7 @@ _MAX_FAILURES = 50  # in a row, which shrink the region by 1e30
 # At the end of a narrow valley, Newton's step is long while it promises little. There the goal is this much stricter.
 # With 1, NIST's Lanczos problems stop 2% from their minimum in float32.
 _IN_A_VALLEY = 0.2
+_AFTER_A_TINY_STEP = 100  # where x is as good as final, it is this much looser. That saves a SABR smile a step in four
 _LEAST_SIZE = 0.01  # in units of the start, for a parameter that ends near 0
 _NEGLIGIBLE = 1e-3  # a share of a sum of squares. With 100 rows it is a third of a standard error
 _MAX_FLAT_STEPS = 5
@@ -54,11 +55,13 @@ def _is_stuck(old: Point, tried: Point, has_gained: Array, failures: Array) -> A
 
 def _is_close_enough(best: Point, has_stalled: Array, is_stuck: Array) -> Array:
     """For a point near a minimum. If Newton's step is short, only noise can keep the search from gaining."""
-    size = jnp.maximum(abs(best.x), _LEAST_SIZE)
-    is_short = (abs(best.newton.step) <= epsilon(best.x) ** (1 / 3) * size).all()
+    length = (abs(best.newton.step) / jnp.maximum(abs(best.x), _LEAST_SIZE)).max()
+    is_short = length <= epsilon(best.x) ** (1 / 3)
+    is_tiny = length <= by_type(length, float64=1e-8, float32=1e-5)
+    meets_goal = (best.excess <= 1) | (is_tiny & (best.excess <= _AFTER_A_TINY_STEP))
     is_negligible = (best.excess <= 1) | (best.newton.promise <= _NEGLIGIBLE * abs(best.expansion.value))
     in_a_valley = (best.excess <= _IN_A_VALLEY) | (is_stuck & is_negligible)
-    return where(is_short, (best.excess <= 1) | has_stalled | is_stuck, in_a_valley)
+    return where(is_short, meets_goal | has_stalled | is_stuck, in_a_valley)
 
 
 def decide(state: State, old: Point, tried: Point, is_first: Array, is_last: Array) -> Decision:
