@@ -28,6 +28,7 @@ def jobs() -> dict[str, tuple]:
         "The same, with its gradient": (summed(eb.logpdf), *[points] * 4),
         "`logpdf`, shared parameters, 1e6 points": (eb.logpdf, points, 1.0, 1.0),
         "`series.pdf`, 1e6 points": (eb.series.pdf, points, points),
+        "The same, with the gradient in x and t": (summed(eb.series.pdf, (0, 1)), points, points),
         "`asian.price`, 1e6 options": (eb.asian.price, *[points] * 4),
         "The same, with their gradient": (summed(eb.asian.price), *[points] * 4),
         "`discrete.price`, 1e4 options of 52 fixings": (discrete.price, options, options, weeks, options),
@@ -58,8 +59,8 @@ def report(cells: list[str], function: Callable[..., Any], *args: Any) -> None:
     print("|", " | ".join([*cells, *(f"{figure:,.0f}" for figure in figures)]), "|", flush=True)
 
 
-def summed(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.value_and_grad(lambda *args: function(*args).sum(), (1, 2, 3))
+def summed(function: Callable[..., Any], argnums: tuple[int, ...] = (1, 2, 3)) -> Callable[..., Any]:
+    return jax.value_and_grad(lambda *args: function(*args).sum(), argnums)
 
 
 def with_gradient(call: Call) -> Callable[..., Any]:

@@ -148,15 +148,22 @@ class InChunks(Method):
     Attributes:
         function: NaN where it does not hold.
         chunk: The points to a step on a CPU: what keeps those arrays in cache.
-        effort: `FAST_PATH` for one without loops, which compiles soon.
+        effort: `FAST_PATH` for one that compiles soon.
         table_of: The number of the table that it reads for each point. A CPU then hands it a large batch as
             [tile, point], with one table to a tile.
+        accelerator_chunk: The points to a step there, if it has room for more than `chunk_for` assumes.
     """
 
     function: Function
     chunk: int = 256
     effort: Effort = Effort.SLOW
     table_of: Function | None = None
+    accelerator_chunk: int | None = None
+
+    def _chunk(self, batch: Batch) -> int:
+        if batch.on_cpu or self.accelerator_chunk is None:
+            return chunk_for(self.chunk, batch.on_cpu)
+        return self.accelerator_chunk
 
     def on_all(self, batch: Batch) -> Results:
         outputs = count_outputs(batch.orders)
@@ -170,12 +177,12 @@ class InChunks(Method):
         elif batch.on_cpu and self.table_of is not None and batch.size >= _TILED_FROM:
             stacks = [by_tiles(with_derivatives(_on_tiles(self.function), batch.orders), self.table_of, args, outputs)]
         else:
-            stacks = in_chunks(function, args, outputs, chunk_for(self.chunk, batch.on_cpu))
+            stacks = in_chunks(function, args, outputs, self._chunk(batch))
         return [result for stack in stacks for result in jnp.unstack(settled(stack, *batch.args))]
 
     def on_pending(self, batch: Batch, results: Results) -> Results:
         pending = batch.pending(results)
-        chunk = chunk_for(self.chunk, batch.on_cpu)
+        chunk = self._chunk(batch)
 
         def on_few(results: Results) -> Results:
             return fill_pending(with_derivatives(self.function, batch.orders), batch.args, pending, results, chunk)

@@ -18,11 +18,28 @@ _MEMORY = 21  # steps, after which a forgetful recurrence must no longer depend 
 _CPU_STEPS = 24  # to a segment. Fewer pay its overhead more often, and with more a costly step slows more others
 _ACCELERATOR_STEPS = 512
 _BLOCK = 7
+# Steps that are written out compile in a time that grows as their square: a minute for 160.
+_MOST_WRITTEN_OUT = 64
+_WRITTEN_OUT_IN_A_LOOP = 8
+_STEPS_TO_A_LOOP = 40  # of a `fold`. More compile longer, and fewer cost an accelerator more launches
 
 
-def short_scan(step: Step, start: Any, xs: Any) -> Any:
+def short_scan(step: Step, start: Any, xs: Array) -> Array:
     """The outputs of `lax.scan`, for use inside a primitive. For an accelerator the steps are written out."""
-    return programs.by_platform(lambda on_cpu: lax.scan(step, start, xs, unroll=not on_cpu)[1])
+
+    def on_platform(on_cpu: bool) -> Array:
+        if on_cpu:
+            return lax.scan(step, start, xs)[1]
+        # The barrier keeps the outputs one array. XLA would split a product with it into a product for each step.
+        unroll = len(xs) if len(xs) <= _MOST_WRITTEN_OUT else _WRITTEN_OUT_IN_A_LOOP
+        return lax.optimization_barrier(lax.scan(step, start, xs, unroll=unroll)[1])
+
+    return programs.by_platform(on_platform)
+
+
+def fold(step: Callable[[Array, Any], Array], start: Array, xs: Any) -> Array:
+    """The last state of a recurrence with cheap steps. Many of them share a loop, and the rest repeat that loop."""
+    return lax.scan(lambda state, x: (step(state, x), None), start, xs, unroll=_STEPS_TO_A_LOOP)[0]
 
 
 class Layout(NamedTuple):

@@ -8,12 +8,12 @@ where `p_n` are Poisson weights in z, `h_m` are scaled Hermite polynomials and C
 It cancels for small t. A value is NaN unless its estimated relative error is below `eps^0.4` (5e-7 in
 float64) or, for `pdf` and `cdf` in the left tail, its absolute error is below `eps^0.7` (1e-11).
 
-Every function takes x, t and two static truncation orders: `n_terms` rows, from 1 to 256, and `m_terms`
-columns, from 2 to 160. `jaxexpbm.pdf` and its kin hold for every t, and with drift.
+Every function takes x, t and two static truncation orders: `n_terms` rows, from 1 to 256, and `m_terms` columns, from 2
+to 160. An order that you name is used as given. Otherwise each point gets one that suffices, which in float64 reaches
+t = 0.1. `jaxexpbm.pdf` and its kin hold for every t, and with drift.
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -27,39 +27,23 @@ from jaxexpbm._calls.public import public
 from jaxexpbm._checks import faults
 from jaxexpbm._checks.advice import on_law
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.kernel import Kernel
-from jaxexpbm._engine.methods import InChunks
-from jaxexpbm._engine.programs import Effort, is_readable
+from jaxexpbm._engine.programs import is_readable, primals
 from jaxexpbm._integral.domain import MAX_T, supported
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm.series import _formulas
-from jaxexpbm.series._bilinear import Truncation
+from jaxexpbm.series._truncations import Formula, Named, kernel, read_truncation
 
 __all__ = ["cdf", "error_estimate", "logpdf", "pdf", "sf"]
 
-_N_TERMS = 128
-_M_TERMS = 64
-# From this x on, the Poisson weights beyond so many rows sum to less than 1e-20. Leaving them out is 2.7 times as fast.
-_FEW_ROWS = 40
-_FEW_ROWS_FROM = 0.1
-
-_Formula = Callable[[Truncation, Array, Array], Array]
-
 
 @functools.cache
-def _function(formula: _Formula, ends: tuple[float, float], size: Truncation) -> Callable[..., Array]:
+def _function(formula: Formula, ends: tuple[float, float], named: Named) -> Callable[..., Array]:
     """The formula as a function of (x, t) that takes the values `ends` at x <= 0 and at x = inf."""
-
-    def few_rows(x: Array, t: Array) -> Array:
-        return formula(size._replace(rows=_FEW_ROWS), where(x >= _FEW_ROWS_FROM, x, jnp.nan), t)
-
-    whole = InChunks(functools.partial(formula, size), chunk=1024)
-    kernel = Kernel(InChunks(few_rows, effort=Effort.FAST_PATH), whole) if size.rows > _FEW_ROWS else Kernel(whole)
 
     @public(on_law)
     def function(x: ArrayLike, t: ArrayLike) -> Array:
         x, t = promote(x, t)
-        value = kernel(where(x <= 0, jnp.inf, x), nan_unless(supported(t), t))
+        value = kernel(formula, named, x.dtype.name)(where(x <= 0, jnp.inf, x), nan_unless(supported(t), t))
         return where(((x <= 0) | (x == jnp.inf)) & ~jnp.isnan(value), where(x <= 0, *ends), value)
 
     return function
@@ -70,24 +54,22 @@ def _explain_nans(value: np.ndarray, x: Any, t: Any) -> None:
         x, t = np.asarray(x), np.asarray(t)
         message = (
             "The series has no trustworthy value at x = {x:g}, t = {t:g}, so the result{entry} is NaN. It cancels for "
-            "a small t: m_terms=160 reaches t = 0.08 in float64. jaxexpbm.pdf and its kin hold for any t up to 100."
+            "a small t and in far tails, and a truncation that you name may be too short. jaxexpbm.pdf and its kin "
+            "hold for any x, and any t up to 100."
         )
         faults.warn_at(np.isnan(value) & ~np.isnan(x) & (t > 0) & (t <= MAX_T), message, x=x, t=t)
 
 
 def _call(
-    formula: _Formula, ends: tuple[float, float], x: ArrayLike, t: ArrayLike, n_terms: int, m_terms: int
+    formula: Formula, ends: tuple[float, float], x: ArrayLike, t: ArrayLike, n_terms: int | None, m_terms: int | None
 ) -> Array:
-    size = Truncation(operator.index(n_terms), operator.index(m_terms))
-    if not (1 <= size.rows <= 256 and 2 <= size.columns <= 160):
-        raise ValueError(f"n_terms must lie in [1, 256] and m_terms in [2, 160], but they are {n_terms} and {m_terms}.")
-    value = _function(formula, ends, size)(x, t)
-    if is_readable(value):
-        _explain_nans(np.asarray(value), **read(x=x, t=t))
+    value = _function(formula, ends, read_truncation(n_terms, m_terms))(x, t)
+    if is_readable(seen := primals(value)):
+        _explain_nans(np.asarray(seen), **primals(read(x=x, t=t)))
     return value
 
 
-def pdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:
+def pdf(x: ArrayLike, t: ArrayLike, *, n_terms: int | None = None, m_terms: int | None = None) -> Array:
     """The density of A.
 
     Examples:
@@ -97,7 +79,7 @@ def pdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _
     return _call(_formulas.pdf, (0.0, 0.0), x, t, n_terms, m_terms)
 
 
-def logpdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:
+def logpdf(x: ArrayLike, t: ArrayLike, *, n_terms: int | None = None, m_terms: int | None = None) -> Array:
     """The log-density of A; NaN wherever the density lacks relative accuracy.
 
     Examples:
@@ -107,7 +89,7 @@ def logpdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int 
     return _call(_formulas.logpdf, (-jnp.inf, -jnp.inf), x, t, n_terms, m_terms)
 
 
-def cdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:
+def cdf(x: ArrayLike, t: ArrayLike, *, n_terms: int | None = None, m_terms: int | None = None) -> Array:
     """`P(A <= x)`, as `1 - sf`.
 
     Examples:
@@ -117,7 +99,7 @@ def cdf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _
     return _call(_formulas.cdf, (0.0, 1.0), x, t, n_terms, m_terms)
 
 
-def sf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:
+def sf(x: ArrayLike, t: ArrayLike, *, n_terms: int | None = None, m_terms: int | None = None) -> Array:
     """`P(A > x)`: an erfc term, and a double sum like that of the density.
 
     Examples:
@@ -127,7 +109,7 @@ def sf(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M
     return _call(_formulas.sf, (1.0, 0.0), x, t, n_terms, m_terms)
 
 
-def error_estimate(x: ArrayLike, t: ArrayLike, *, n_terms: int = _N_TERMS, m_terms: int = _M_TERMS) -> Array:
+def error_estimate(x: ArrayLike, t: ArrayLike, *, n_terms: int | None = None, m_terms: int | None = None) -> Array:
     """The estimated relative error of `pdf` from truncation and rounding; inf where no digit is left.
 
     Examples:

@@ -1,20 +1,41 @@
-"""The double sum of Tolmatz's series, `sum p_n C[n, m] h_m`, and a bound on its error."""
+"""The double sum of Tolmatz's series, its partial derivatives, and an estimate of its error.
+
+    S(z, a, b) = sum over n and m of p_n(z) C[n, m] h_m(a, b)
+
+    p_n = exp(-z) z^n / n!        h_m = E (a + i sqrt(b) Z)^m, for a standard normal Z
+
+Row n of C holds the Taylor coefficients of an entire function g_n, so the sum over m is E g_n(a + i sqrt(b) Z). The
+h_m are Hermite polynomials. With b = 1 / (4t), they grow as sqrt(m! b^m) and alternate in sign, while C falls faster
+than any power. So the terms first rise and then fall, and for a small t they cancel. Arrays are [term, point].
+"""
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial.polynomial import polyder
 
 from jaxexpbm import _tables
+from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, where
-from jaxexpbm._engine.recurrences import short_scan
+from jaxexpbm._engine.recurrences import fold, short_scan
 from jaxexpbm._numerics.special import epsilon
 
-# The series' neglected columns are bounded through this many last ones, since single columns can vanish.
+Order = tuple[int, int, int]  # of a derivative in z, a and b
+
+# The columns left out are judged by this many last ones, since a single term may vanish by chance.
 _LAST_COLUMNS = 4
+# They count only once they are below this share of all the terms. Before the peak they say nothing of later ones.
+_FALLEN = 0.01
+# If each further block of that many columns is at most q times the one before, together they are at most
+# q / (1 - q) times the last block. This allows q = 8 / 9. Past the peak, q is in fact below 1 / 2.
+_LATER_COLUMNS = 8
+# A row that is left out may be this many times the last one. Rows change only as a power of n.
+_LATER_ROWS = 8
 
 
 class Truncation(NamedTuple):
@@ -22,48 +43,107 @@ class Truncation(NamedTuple):
     columns: int
 
 
+class Sum(NamedTuple):
+    """S, and two parts of its absolute error. Only the value has derivatives."""
+
+    value: Array
+    rounding: Array
+    truncation: Array  # the part that more terms would remove
+
+
 @functools.cache
-def _matrices(name: str, size: Truncation, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """C with its columns scaled to 1, the error weights of each octave of rows, and the column scales."""
-    matrix = _tables.load("series")[name][:, : size.columns]
-    scales = abs(matrix).max(0)
-    matrix = matrix[: size.rows] / scales
-    octave = np.array([n.bit_length() for n in range(size.rows)])
-    envelope = np.stack([abs(matrix[octave == k]).max(0) for k in range(octave[-1] + 1)])
-    weights = np.finfo(dtype).eps * (4 + np.arange(size.columns) / 2) + 8 * (
-        np.arange(size.columns) >= size.columns - _LAST_COLUMNS
-    )
-    return matrix.astype(dtype), (envelope * weights).astype(dtype), scales
+def _column_scales(name: str) -> np.ndarray:
+    """The largest entry of each column. Apart, C would underflow float32 and h would overflow it; their product fits."""
+    return abs(_tables.load("series")[name]).max(0)
 
 
-def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> tuple[Array, Array]:
-    """The sum and its absolute error, for one-dimensional arguments."""
-    matrix, error_weights, scales = _matrices(name, size, z.dtype)
-    # The Hermite terms carry the column scales, which alone would underflow float32.
-    a = alpha / (4 * t)
-    b = 1 / (4 * t)
+@functools.cache
+def _matrix(name: str, size: Truncation, in_a: int = 0) -> np.ndarray:
+    """The Taylor coefficients of a derivative of each truncated g_n, over the column scales."""
+    matrix = np.pad(_tables.load("series")[name][: size.rows, : size.columns], ((0, 0), (0, in_a)))
+    return polyder(matrix, in_a, axis=1) / _column_scales(name)[: size.columns]
+
+
+def _poisson_mean(values: Array, of_row: np.ndarray, z: Array) -> Array:
+    """The sum over n of p_n values[of_row[n]], by Horner's rule."""
+
+    def add_row(later_rows: Array, row: tuple[Array, Array]) -> Array:
+        index, reciprocal = row
+        return lax.dynamic_index_in_dim(values, index, keepdims=False) + later_rows * z * reciprocal
+
+    reciprocals = (1 / np.arange(1, len(of_row) + 1)).astype(z.dtype)
+    return jnp.exp(-z) * fold(add_row, jnp.zeros_like(values[0]), (of_row[::-1].astype(np.int32), reciprocals[::-1]))
+
+
+def _hermite(scales: np.ndarray, a: Array, b: Array) -> Array:
+    """By h_(m+1) = a h_m - m b h_(m-1), with each h_m times its scale."""
 
     def next_term(state: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
         before, h = state
-        return (h, a * h * factors[0] - b * before * factors[1]), h
+        of_h, of_before = factors
+        return (h, of_h * a * h - of_before * b * before), h
 
-    up = np.append(scales[1:], 0)
-    factors = np.stack([up / scales, np.arange(size.columns) * up / np.roll(scales, 1)], axis=1).astype(z.dtype)
-    hermite = short_scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), jnp.asarray(factors))
-    rows = jnp.unstack(matmul(matrix, hermite))
-    sizes = abs(lax.stop_gradient(hermite))
-    row_errors = jnp.unstack(matmul(error_weights, sizes))
-    # Until the terms have begun to fall, the last ones say nothing of those left out.
-    falling = sizes[-_LAST_COLUMNS:].max(0) < 0.01 * sizes.max(0)
+    next_scales = np.append(scales[1:], 0)
+    factors = np.stack([next_scales / scales, np.arange(len(scales)) * next_scales / np.roll(scales, 1)], axis=1)
+    return short_scan(next_term, (jnp.zeros_like(a), jnp.full_like(a, scales[0])), jnp.asarray(factors, a.dtype))
 
-    total = rows[-1]
-    error = row_errors[-1]
-    for n in range(size.rows - 2, -1, -1):
-        total = rows[n] + total * z * (1 / (n + 1))
-        error = row_errors[n.bit_length()] + error * z * (1 / (n + 1))
-    # The neglected rows: their Poisson mass, times the most that the last rows reach.
-    log_next = size.rows * jnp.log(z) - z - math.lgamma(size.rows + 1)
-    mass = where(z < size.rows, jnp.exp(log_next) / (1 - z / (size.rows + 1)), jnp.inf)
-    weight = jnp.exp(-z)
-    error = error * weight + mass * row_errors[-1] / epsilon(z)
-    return total * weight, lax.stop_gradient(where(falling, error, jnp.inf))
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _partial(name: str, size: Truncation, order: Order, hermite: Array, z: Array, *others: Array) -> Array:
+    """A partial derivative of the truncated S. `hermite` holds the h_m, and the others, a and b, carry their tangents.
+
+    It is a double sum of the same terms, since a derivative only shifts an index:
+
+        d p_n / dz = p_(n-1) - p_n        d h_m / da = m h_(m-1)        d h_m / db = -(d^2 h_m / da^2) / 2
+
+    On summing by parts, the shift in m differentiates each g_n, and that in n takes the differences of the rows.
+    """
+    in_z, in_a, in_b = order
+    matrix = (-0.5) ** in_b * _matrix(name, size, in_a + 2 * in_b)
+    rows = matmul(matrix.astype(z.dtype), hermite)
+    return _poisson_mean(jnp.diff(jnp.pad(rows, ((0, in_z), (0, 0))), in_z, axis=0), np.arange(size.rows), z)
+
+
+def _partial_jvp(name: str, size: Truncation, order: Order, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    parts = [_partial(name, size, higher, *primals) * d for higher, d in rules.raised(order, tangents[1:])]
+    return _partial(name, size, order, *primals), functools.reduce(jnp.add, parts)
+
+
+_partial.defjvp(_partial_jvp, symbolic_zeros=True)
+
+
+def _errors(matrix: np.ndarray, hermite: Array, z: Array) -> tuple[Array, Array]:
+    """From rounding and from truncation. Both are sums of the terms' sizes, p_n |C[n, m]| |h_m|.
+
+    A row changes only as a power of n. So the rows of an octave (0, 1, 2 to 3, 4 to 7, ...) share one envelope, of
+    their largest entries. That costs a fraction of the sum itself.
+    """
+    rows, columns = matrix.shape
+    octave_of_row = np.array([n.bit_length() for n in range(rows)])
+    envelopes = np.stack([abs(matrix[octave_of_row == k]).max(0) for k in range(octave_of_row[-1] + 1)])
+
+    # A term is rounded in C, in the products and in the sums: 4 epsilons in all. h_m has degree m in a, so it also
+    # inherits m times the relative error of a, which is about half an epsilon.
+    roundings = 4 + np.arange(columns) / 2
+    sums = matmul(np.vstack([envelopes * roundings, envelopes[-1]]).astype(z.dtype), abs(hermite))
+    rounding, last_row = epsilon(z) * _poisson_mean(sums, octave_of_row, z), sums[-1]
+
+    last_terms = abs(hermite[-_LAST_COLUMNS:])
+    by_octave = matmul(envelopes[:, -_LAST_COLUMNS:].astype(z.dtype), last_terms)
+    last_columns = _poisson_mean(by_octave, octave_of_row, z)
+    has_fallen = by_octave[-1] < _FALLEN * last_row
+    later_columns = where(has_fallen, _LATER_COLUMNS * last_columns, jnp.inf)
+
+    # From n = N on, each Poisson weight is at most z / (N + 1) times the one before: a geometric series.
+    first_left_out = jnp.exp(rows * jnp.log(z) - z - math.lgamma(rows + 1))
+    mass_left_out = where(z < rows, first_left_out / (1 - z / (rows + 1)), jnp.inf)
+    return rounding, later_columns + _LATER_ROWS * mass_left_out * last_row
+
+
+def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> Sum:
+    """S for the matrix of this name, at a = alpha / (4t) and b = 1 / (4t). The arguments are vectors."""
+    b = 1 / (4 * t)
+    point = z, alpha * b, b
+    z, a, b = lax.stop_gradient(point)
+    hermite = _hermite(_column_scales(name)[: size.columns], a, b)
+    return Sum(_partial(name, size, (0, 0, 0), hermite, *point), *_errors(_matrix(name, size), hermite, z))
