@@ -23,6 +23,7 @@ from jaxexpbm._checks import sabr as checks
 from jaxexpbm._checks.options import OWN_PRICERS, is_flag
 from jaxexpbm._checks.sabr import PARAMETERS
 from jaxexpbm._engine.batches import map_searches
+from jaxexpbm._engine.programs import primals
 from jaxexpbm._fitting import smiles
 from jaxexpbm._fitting.results import Calibration
 from jaxexpbm._numerics.special import nan_unless
@@ -199,7 +200,7 @@ def fit(
         raise ValueError("match_atm chooses alpha, so alpha cannot be held too.")
     held = {key: value for key, value in zip(PARAMETERS, (alpha, rho, volvol), strict=True) if value is not None}
     arguments = checks.read_smiles(name, given | held | {"weights": 1.0 if weights is None else weights}, match_atm)
-    return _fit(checks.check_model(arguments), black_vols is not None, bool(match_atm))(arguments)
+    return _fit(checks.check_model(primals(arguments)), black_vols is not None, bool(match_atm))(arguments)
 
 
 OWN_PRICERS.extend([price, normal_vol, black_vol])

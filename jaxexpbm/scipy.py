@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxexpbm._engine.versions import enable_x64
 from jaxexpbm._integral.domain import MAX_M, MAX_T
 from jaxexpbm._law import density, moments, quantiles
 
@@ -36,7 +37,7 @@ def _call(function: Callable[..., jax.Array], first: Any, *rest: Any) -> np.ndar
     first, *arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in (first, *rest)))
     arrays = [a.flat[0] if a.size and (a == a.flat[0]).all() else a for a in arrays]
     # Nothing is differentiated or traced through SciPy, so a scope for 64-bit mode is safe here.
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return np.array(function(first, *arrays))
 
 

@@ -19,7 +19,7 @@ from jaxexpbm._checks import advice
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._checks.columns import as_column
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import is_readable, with_rank_promotion
+from jaxexpbm._engine.programs import is_readable, primals, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive
@@ -27,6 +27,7 @@ from jaxexpbm._numerics.special import nan_unless, positive
 
 def may_have_missing(averages: Any) -> bool:
     """Without missing periods between the published ones, the program is shorter."""
+    averages = primals(averages)
     return not is_readable(averages) or bool((in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
 
 
@@ -73,13 +74,14 @@ def read_series(averages: Any, mu: Any, sigma: Any, horizon: Any) -> dict[str, A
     arguments = read(averages=averages, mu=mu, sigma=sigma, horizon=horizon)
     if shape_of(arguments["averages"])[1:] == (1,):
         arguments = {name: as_column(name, value) for name, value in arguments.items()}
-    dates.check_consecutive(averages, arguments["averages"], arguments["horizon"])
+    seen = primals(arguments)
+    values, horizon = seen["averages"], seen["horizon"]
+    dates.check_consecutive(averages, values, horizon)
     broadcast_shape(arguments)
-    check_series(arguments["averages"], arguments["horizon"], least=2)
-    is_active = in_use(np.asarray(arguments["averages"])) if is_readable(arguments["averages"]) else True
-    advice.on_volatility(arguments, "sigma", is_active)
-    horizon = arguments["horizon"]
-    advice.on_rates(arguments, lambda: horizon * shape_of(arguments["averages"])[-1], "mu", is_active=is_active)
+    check_series(values, horizon, least=2)
+    is_active = in_use(np.asarray(values)) if is_readable(values) else True
+    advice.on_volatility(seen, "sigma", is_active)
+    advice.on_rates(seen, lambda: horizon * shape_of(values)[-1], "mu", is_active=is_active)
     return arguments
 
 

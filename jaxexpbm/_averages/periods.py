@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._engine.forms import pick, where
+from jaxexpbm._engine.forms import pick, unfolded, where
 from jaxexpbm._numerics.special import log_ratio
 
 
@@ -31,6 +31,7 @@ class Periods(NamedTuple):
     @classmethod
     def of(cls, averages: Array, t: Array, m: Array, may_have_missing: bool) -> "Periods":
         """NaN marks a missing average."""
+        averages, t, m = map(unfolded, (averages, t, m))
         n = len(averages)
         is_known = ~jnp.isnan(averages)
         place = jnp.arange(n)

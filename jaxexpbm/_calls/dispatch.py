@@ -21,7 +21,16 @@ from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed
 from jaxexpbm._calls.terms import Arguments
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_readable, is_traced, limited_to
+from jaxexpbm._engine.programs import (
+    Effort,
+    eager_jit,
+    is_eager,
+    is_readable,
+    is_traced,
+    limited_to,
+    primals,
+    runs_at_once,
+)
 from jaxexpbm._tables.layout import BOX
 
 LawOf = Callable[[Callable[[str], np.ndarray]], tuple[Any, Any]]  # from a reader of the arguments to t and nu t
@@ -93,11 +102,11 @@ class Elementwise:
     def __call__(self, arguments: Arguments) -> Any:
         arguments = arguments | {name: np.nan for name in self._optional if arguments[name] is None}
         shape = broadcast_shape(arguments)
-        if not is_eager() or is_traced(arguments):
+        if not runs_at_once(arguments):
             return self._any_shape.complete(arguments)
         n = math.prod(shape)
         is_one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
-        if n > SMALL and self._tries_polynomial(arguments, is_one_law):
+        if n > SMALL and self._tries_polynomial(primals(arguments), is_one_law):
             result = self._any_shape.attempt(arguments, effort=Effort.POLYNOMIAL)
             if result is not None:
                 return result

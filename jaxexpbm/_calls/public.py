@@ -9,6 +9,7 @@ from jaxexpbm._calls.arguments import read
 from jaxexpbm._calls.dispatch import Elementwise, LawOf
 from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._calls.terms import Arguments, on_aligned
+from jaxexpbm._engine.programs import primals
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -71,7 +72,7 @@ def public(
         @own_transfers
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             arguments = bind(args, kwargs)
-            return program(check(arguments))(arguments)
+            return program(check(primals(arguments)))(arguments)
 
         return call
 

@@ -1,4 +1,8 @@
-"""Outside `jit`, Python can see whether a call needs the slow methods, and compiles them only then."""
+"""Outside `jit`, Python can see whether a call needs the slow methods, and compiles them only then.
+
+That holds under `grad`, `jvp` and `hessian` too. A derivative is taken by the method that served the value, so it
+stands wherever the value does.
+"""
 
 import contextlib
 import functools
@@ -9,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_traced, limited_to
+from jaxexpbm._engine.programs import Effort, eager_jit, limited_to, runs_at_once
 from jaxexpbm._engine.sharding import in_mesh_of
 
 P = ParamSpec("P")
@@ -99,7 +103,7 @@ class Staged:
 
     @own_transfers
     def __call__(self, *args: Any) -> Any:
-        if not is_eager() or is_traced(args):
+        if not runs_at_once(args):
             return self.complete(*args)
         # The fast path always comes first. The programs round differently, and one call must always give the same bits.
         result = self.attempt(*args)

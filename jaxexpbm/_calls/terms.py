@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
+from jaxexpbm._engine.forms import unfolded
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 
@@ -32,7 +33,7 @@ def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:
     rank = len(broadcast_shape(present, per_term))
 
     def align(name: str, value: Any) -> Array:
-        array = jnp.asarray(value).astype(dtype)
+        array = unfolded(jnp.asarray(value)).astype(dtype)
         if name not in per_term:
             return lax.expand_dims(array, range(rank - array.ndim))
         array = lax.expand_dims(array, range(rank + 1 - array.ndim))

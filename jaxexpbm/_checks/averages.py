@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._checks.faults import first_entry
-from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._engine.programs import is_readable, primals
 from jaxexpbm._numerics.special import positive
 
 
@@ -21,6 +21,7 @@ def check_series(averages: Any, horizon: Any, least: int) -> None:
     n = shape_of(averages)[-1] if shape_of(averages) else 1
     if n < least:
         raise ValueError(f"averages has too few values: {n}, where at least {least} are needed.")
+    averages, horizon = primals((averages, horizon))
     if not is_readable(averages):
         return
     averages = np.asarray(averages)

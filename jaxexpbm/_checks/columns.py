@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxexpbm._calls.arguments import read, shape_of
 from jaxexpbm._calls.conversion import mask_of
-from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._engine.programs import is_readable, primals
 from jaxexpbm._numerics.special import positive
 
 
@@ -57,6 +57,7 @@ def check_lengths(columns: Mapping[str, Any]) -> None:
 
 def check_values(columns: Mapping[str, Any], rules: Mapping[str, Rule], position: str = "index") -> None:
     """Raise for no data, or at the first entry that breaks its rule in a row whose weight is not 0."""
+    columns = primals(dict(columns))
     if not is_readable(*columns.values()):
         return
     is_active = np.asarray(columns.get("weights", 1)) != 0

@@ -11,7 +11,7 @@ from jaxexpbm._calls.terms import count_terms
 from jaxexpbm._checks import advice, faults
 from jaxexpbm._checks.faults import raise_at, readable
 from jaxexpbm._checks.options import check_flag
-from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._engine.programs import is_readable, primals
 from jaxexpbm._numerics.special import epsilon, positive
 from jaxexpbm._tables.layout import SABR_MAX_T
 
@@ -125,7 +125,7 @@ def read_smiles(name: str, given: dict[str, Any], match_atm: bool) -> dict[str, 
     masked = functools.reduce(np.logical_or, [mask_of(given[other]) for other in ("strikes", "weights")])
     if np.any(masked):
         arguments["vols"] = arguments["vols"] * np.where(masked, np.nan, 1).astype(np.float32)
-    seen = readable(arguments)
+    seen = readable(primals(arguments))
     if not set(PER_QUOTE) <= seen.keys():
         return arguments
     strikes, vols, weights = np.broadcast_arrays(*(np.atleast_1d(seen[other]) for other in PER_QUOTE))

@@ -14,6 +14,7 @@ from jaxexpbm._engine import rules
 # Of a running sum that XLA keeps in one loop, and of one that is a single matrix product.
 _LONGEST_LOOP = 16
 _LONGEST_PRODUCT = 64
+_LARGEST_FOLDED = 100  # entries. What depends on so few is folded at once, and then costs nothing at run time
 
 
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
@@ -86,6 +87,15 @@ def materialise(value: Array) -> Array:
 def as_data(table: np.ndarray) -> tuple[Array, ...]:
     """Each row of a table, as an array [entry, 1]. As literals in one loop, they could exhaust LLVM's memory."""
     return jnp.unstack(lax.optimization_barrier(jnp.asarray(table[..., None])))
+
+
+def unfolded(array: Array) -> Array:
+    """An array that XLA takes as data, even if it is a constant of the program.
+
+    XLA would compute all that depends on constants alone while it compiles, by a slow interpreter. For the running
+    sums over a book of schedules that takes many seconds.
+    """
+    return lax.optimization_barrier(array) if array.size > _LARGEST_FOLDED else array
 
 
 def ones_from(x: Array) -> Array:

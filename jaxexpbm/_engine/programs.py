@@ -12,8 +12,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
+
+from jaxexpbm._engine import rules
+from jaxexpbm._engine.versions import enable_x64, get_opaque_trace_state
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -43,6 +46,26 @@ def is_eager() -> bool:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def primals(tree: R) -> R:
+    """With the value in the place of each tracer that has one, as those of `grad` and `jvp` have outside `jit`."""
+
+    def primal(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+        return leaf if value is None else value
+
+    return tree if is_eager() else jax.tree.map(primal, tree)
+
+
+def runs_at_once(args: Any) -> bool:
+    """Whether a function of these arguments has a value that Python can see: outside `jit`, also under `grad`.
+
+    Under `jit` or in a loop even an operation on constants is only recorded. One that computes nothing shows that.
+    """
+    if is_traced(primals(args)):
+        return False
+    return is_eager() or not is_traced(rules.as_value_of(np.positive, np.zeros((), np.float32)))
 
 
 def is_readable(*values: Any) -> bool:
@@ -88,13 +111,14 @@ def limited_to(effort: Effort, function: Callable[..., Any]) -> Callable[..., An
 
 
 def eager_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """`jax.jit` for use outside any transformation, with the first arguments static."""
+    """`jax.jit` for use outside any other, with the first arguments static. JAX allows no options under `grad`."""
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=range(static), compiler_options=_for_short_compilation())
+    def jitted(with_options: bool) -> Callable[..., Any]:
+        options = _for_short_compilation() if with_options else None
+        return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
-    return lambda *args: jitted()(*args)
+    return lambda *args: jitted(is_eager())(*args)
 
 
 def with_rank_promotion(function: Callable[P, R]) -> Callable[P, R]:
@@ -120,7 +144,7 @@ in_any_member.def_vmap(lambda _, __, flags: (in_any_member(flags.any(0)), False)
 def in_precision_of(values: Iterable[Any]) -> contextlib.AbstractContextManager:
     """A primitive's rules run later than its call, when the caller's `jax.enable_x64` block may have ended."""
     has_float64 = any(value.dtype == np.float64 for value in values)
-    return jax.enable_x64(True) if has_float64 else contextlib.nullcontext()
+    return enable_x64(True) if has_float64 else contextlib.nullcontext()
 
 
 def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> None:

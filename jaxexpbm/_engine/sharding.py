@@ -11,17 +11,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxexpbm._engine.versions import as_varying, check_mesh, varying_axes
+
 T = TypeVar("T")
 
 
 def _varying(tree: Any) -> frozenset:
-    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree)))
+    return frozenset().union(*(varying_axes(x) for x in jax.tree.leaves(tree)))
 
 
 def vary_like(tree: T, others: Any) -> T:
     """Inside `shard_map`, mark every leaf as varying over the mesh axes that any of the others varies over."""
     axes = _varying(others)
-    return jax.tree.map(lambda x: lax.pcast(x, tuple(new), to="varying") if (new := axes - _varying(x)) else x, tree)
+    return jax.tree.map(lambda x: as_varying(x, tuple(new)) if (new := axes - _varying(x)) else x, tree)
 
 
 def varies_like(x: Any, others: Any) -> bool:
@@ -55,7 +57,10 @@ def _spec(x: Any) -> PartitionSpec:
 def _mesh_of(arrays: Iterable[Any]) -> Any:
     """The mesh that they are spread over, or None. Inside `shard_map` only its explicit axes are left."""
     meshes = (jax.typeof(a).sharding.mesh for a in arrays)
-    return next((mesh for mesh in meshes if not mesh.empty and (mesh.explicit_axes or not mesh.manual_axes)), None)
+    mesh = next((mesh for mesh in meshes if not mesh.empty and (mesh.explicit_axes or not mesh.manual_axes)), None)
+    if mesh is not None:
+        check_mesh(mesh)
+    return mesh
 
 
 def replicated(x: Any) -> Any:

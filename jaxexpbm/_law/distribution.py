@@ -13,6 +13,7 @@ from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._checks import advice
+from jaxexpbm._engine.programs import primals
 from jaxexpbm._law import density, moments, quantiles
 from jaxexpbm._numerics.special import nan_unless
 
@@ -57,9 +58,10 @@ class ExpFunctional(Distribution):
         given = {"spot": spot, "mu": mu, "sigma": sigma, "horizon": horizon}
         arguments = read(**given)
         broadcast_shape(arguments)
-        advice.on_signs(arguments, "spot", "horizon")
-        advice.on_volatility(arguments, "sigma")
-        advice.on_rates(arguments, lambda: arguments["horizon"], "mu")
+        seen = primals(arguments)
+        advice.on_signs(seen, "spot", "horizon")
+        advice.on_volatility(seen, "sigma")
+        advice.on_rates(seen, lambda: seen["horizon"], "mu")
         return cls(*_from_gbm(**arguments))._labelled(given)
 
     @property

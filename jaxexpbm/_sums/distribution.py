@@ -15,7 +15,7 @@ from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._calls.terms import aligned, count_terms, on_aligned
 from jaxexpbm._checks import draws
 from jaxexpbm._checks.sums import check_terms
-from jaxexpbm._engine.programs import with_rank_promotion
+from jaxexpbm._engine.programs import primals, with_rank_promotion
 from jaxexpbm._engine.sharding import in_mesh_of
 from jaxexpbm._sums import functions, plans
 from jaxexpbm._sums.functions import PER_TERM
@@ -63,7 +63,7 @@ class LognormalSum(Distribution):
         given = {"means": means, "variances": variances}
         parameters = read(**given)
         count_terms(parameters, PER_TERM)
-        check_terms(parameters, "means", "variances")
+        check_terms(primals(parameters), "means", "variances")
         self._labelled(given).__dict__.update(parameters)
 
     @classmethod
@@ -71,7 +71,7 @@ class LognormalSum(Distribution):
     def _of(cls, function: Callable, per_term: tuple[str, ...], amounts: str, **given: Any) -> "LognormalSum":
         arguments = read(**given)
         count_terms(arguments, per_term)
-        check_terms(arguments, amounts, "times")
+        check_terms(primals(arguments), amounts, "times")
         return cls.tree_unflatten(None, _terms(function, per_term, arguments))._labelled(given)
 
     @classmethod

@@ -39,6 +39,10 @@ class _Argument(NamedTuple):
         excess = where(inside, excess, mean)
         return cls(log_ratio(excess, mean), excess, jnp.log(mean), inside, above, one)
 
+    def choose(self, inside: Array, outside: Array | float) -> Array:
+        """A NaN at the stand-in y = 0 shows too. It would spoil the gradient, so a slower method must be tried."""
+        return where(self.inside | jnp.isnan(inside), inside, outside)
+
 
 def _tail(side: int, *, log: bool) -> Callable[..., Array]:
     @public(per_term=PER_TERM)
@@ -47,7 +51,7 @@ def _tail(side: int, *, log: bool) -> Callable[..., Array]:
         at = _Argument.of(x, schedule)
         empty, full = np.array((-np.inf, 0) if log else (0, 1), x.dtype)
         value = kernels.tail(schedule, at.y, side, log=log)
-        return at.one * where(at.inside, value, where(at.above == (side < 0), full, empty))
+        return at.one * at.choose(value, where(at.above == (side < 0), full, empty))
 
     return tail
 
@@ -67,13 +71,13 @@ def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_A
 @public(per_term=PER_TERM)
 def pdf(x: Array, means: Array, variances: Array) -> Array:
     at, density, outside = _density(x, means, variances, log=False)
-    return where(at.inside, density / at.excess, outside)
+    return at.choose(density / at.excess, outside)
 
 
 @public(per_term=PER_TERM)
 def logpdf(x: Array, means: Array, variances: Array) -> Array:
     at, log_density, outside = _density(x, means, variances, log=True)
-    return where(at.inside, log_density - at.y - at.log_mean, where(outside == 0, -jnp.inf, outside))
+    return at.choose(log_density - at.y - at.log_mean, where(outside == 0, -jnp.inf, outside))
 
 
 def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -> tuple[Array, Array]:
@@ -90,7 +94,7 @@ def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     at = _Argument.of(x, schedule)
-    value = where(at.inside, schedule.random_mean * time_value(schedule, at.y, may_have_constants=True)[0], 0)
+    value = at.choose(schedule.random_mean * time_value(schedule, at.y, may_have_constants=True)[0], 0)
     in_the_money = where(at.inside, at.y < 0, ~at.above)
     return at.one * (value + where(in_the_money, schedule.constant + schedule.random_mean - x, 0))
 
@@ -100,7 +104,7 @@ def _quantile(log_odds: Array, means: Array, variances: Array) -> Array:
     is_random = schedule.random_mean > 0
     inside = is_random & ~jnp.isinf(log_odds)
     y = kernels.quantile(schedule, where(inside, log_odds, 0))
-    x = schedule.constant + where(inside, scaled_exp(schedule.random_mean, y), 0)
+    x = schedule.constant + where(inside | jnp.isnan(y), scaled_exp(schedule.random_mean, y), 0)
     # A constant sum spreads as the root of a variance, so its slope in that is infinite, and through sigma^2 it is NaN.
     is_steep = ~is_random & (schedule.constant > 0) & jnp.isfinite(log_odds) & (log_odds != 0)
     spread = jnp.sqrt(where(is_steep, where(schedule.means > 0, schedule.variances, 0).sum(-1), 1))
