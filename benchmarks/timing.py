@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxexpbm._engine.versions import enable_x64
+
 Task = Callable[[], Any]
 
 
@@ -27,14 +29,14 @@ def in_float32(run: Task) -> Task:
     """The same call, as a user makes it with JAX's 64-bit mode off."""
 
     def call() -> Any:
-        with jax.enable_x64(False):
+        with enable_x64(False):
             return run()
 
     return call
 
 
 def task32(function: Callable[..., Any], *args: Any) -> Task:
-    with jax.enable_x64(False):
+    with enable_x64(False):
         return in_float32(task(function, *args))
 
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
 from jaxexpbm.asian import discrete
 from tools.calls import CALLS, Call
 
@@ -71,13 +72,13 @@ def main(names: list[str]) -> None:
     if "jobs" in names:
         for dtype in ("float32", "float64"):
             heading(f"Job, in {dtype}")
-            with jax.enable_x64(dtype == "float64"):
+            with enable_x64(dtype == "float64"):
                 for name, job in jobs().items():
                     report([name], *job)
     heading("Function and gradient", "Type")
     for name in (name for name in names if name != "jobs"):
         for dtype in (np.float32, np.float64):
-            with jax.enable_x64(dtype == np.float64):
+            with enable_x64(dtype == np.float64):
                 report(
                     [f"`{name}`", dtype.__name__],
                     with_gradient(CALLS[name]),

@@ -53,7 +53,7 @@ class Sum(NamedTuple):
 
 @functools.cache
 def _column_scales(name: str) -> np.ndarray:
-    """The largest entry of each column. Apart, C would underflow float32 and h would overflow it; their product fits."""
+    """The largest entry of each column. In float32 C would underflow and h overflow, but their product fits."""
     return abs(_tables.load("series")[name]).max(0)
 
 

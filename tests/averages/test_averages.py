@@ -6,13 +6,14 @@ import numpy as np
 import numpyro
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import distributions
 from numpyro.infer.util import potential_energy
 from scipy import special, stats
 
 import jaxexpbm as eb
 from jaxexpbm._engine.programs import Effort, limited_to
+from jaxexpbm._engine.versions import enable_x64
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import jitted
 
 N = 12
@@ -89,7 +90,7 @@ def logpdf(averages, *parameters):
 def test_terms_match_a_dense_filter(sigma, horizon, events):
     averages = series(sigma, horizon, **events)
     want = dense_filter(averages, 0.05, sigma, horizon, reach=20.0)
-    assert_allclose(logpdf(averages, 0.05, sigma, horizon), want, rtol=0, atol=1e-9)
+    assert_close(logpdf(averages, 0.05, sigma, horizon), want, rtol=0, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -99,7 +100,7 @@ def test_parameters_that_differ_by_period_and_gaps_of_any_length(gap):
     mu, sigma = rng.uniform(-0.3, 0.3, N), rng.uniform(0.3, 0.9, N)
     horizon = np.array([1 / 12, 1 / 4, gap, 1 / 4, 1, gap, 1, 1 / 52, 1 / 12, 1 / 12, gap, 1 / 12])
     averages = series(0.4, 1 / 12, missing=[2, 5, 10])
-    assert_allclose(logpdf(averages, mu, sigma, horizon), dense_filter(averages, mu, sigma, horizon), rtol=0, atol=1e-9)
+    assert_close(logpdf(averages, mu, sigma, horizon), dense_filter(averages, mu, sigma, horizon), rtol=0, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -111,7 +112,7 @@ def test_a_missing_average_is_integrated_out():
     totals = np.asarray(eb.averages_logpdf(filled, 0.05, 0.38, 1 / 12)).sum(1) + np.log(filled[:, 4])
     got = logpdf(np.ma.masked_equal(averages, averages[4]), 0.05, 0.38, 1 / 12)
     assert got[3] == 0
-    assert_allclose(got.sum(), special.logsumexp(totals, b=0.015), rtol=0, atol=1e-9)
+    assert_close(got.sum(), special.logsumexp(totals, b=0.015), rtol=0, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -141,18 +142,18 @@ def test_gradient_in_every_input():
         return logpdf(np.exp(p[0]) + hide, *p[1:]).sum()
 
     want = [(total(point + h) - total(point - h)) / 2e-6 for h in 1e-6 * np.eye(4 * N).reshape(-1, 4, N)]
-    assert_allclose(got.ravel(), want, rtol=1e-6, atol=1e-6)
+    assert_close(got.ravel(), want, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.slow
 def test_float32():
     averages = series(0.38, 1 / 12, jumps=[(5, -7)]).astype(np.float32)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single, fit = eb.averages_logpdf(averages, 0.05, 0.38, 1 / 12), eb.fit_averages(averages, 1 / 12)
     assert single.dtype == np.float32
-    assert_allclose(single, logpdf(averages.astype(float), 0.05, 0.38, 1 / 12), rtol=1e-5, atol=1e-4)
+    assert_close(single, logpdf(averages.astype(float), 0.05, 0.38, 1 / 12), rtol=1e-5, atol=1e-4)
     assert fit.converged
-    assert_allclose(fit.params["sigma"], eb.fit_averages(averages.astype(float), 1 / 12).params["sigma"], rtol=1e-3)
+    assert_close(fit.params["sigma"], eb.fit_averages(averages.astype(float), 1 / 12).params["sigma"], rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -166,7 +167,7 @@ def test_inside_a_numpyro_model():
 
     slope = jax.jit(jax.grad(lambda x: potential_energy(model, (), {}, {"log_sigma": x})))(-1.0)
     up, down = (logpdf(averages, 0.05, np.exp(-1 + h), 1 / 12).sum() for h in (1e-5, -1e-5))
-    assert_allclose(slope, (down - up) / 2e-5, rtol=1e-7)
+    assert_close(slope, (down - up) / 2e-5, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -195,11 +196,11 @@ def test_the_fit_is_the_maximum():
     def total(*steps):
         return logpdf(averages, *(estimate + sum(steps)), 0.25).sum()
 
-    assert_allclose(result.loglik, total(), rtol=1e-12)
+    assert_close(result.loglik, total(), rtol=1e-12)
     steps = 1e-4 * np.eye(2)
-    assert_allclose([(total(h) - total(-h)) / 2e-4 for h in steps], 0, atol=1e-4)
+    assert_close([(total(h) - total(-h)) / 2e-4 for h in steps], 0, atol=1e-4)
     hessian = [[(total(a, b) - total(a, -b) - total(-a, b) + total(-a, -b)) / 4e-8 for a in steps] for b in steps]
-    assert_allclose(result.covariance, -np.linalg.inv(hessian), rtol=1e-4)
+    assert_close(result.covariance, -np.linalg.inv(hessian), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -207,7 +208,7 @@ def test_intervals_cover_and_bad_data_is_flagged():
     averages = simulate(np.random.default_rng(0), 302, 40, 0.08, 0.4, 0.1)
     averages[0, 5], averages[1, 2:], averages[2:50, 9] = -1, np.nan, np.nan
     result = jax.jit(limited_to(Effort.FAST_PATH, jax.vmap(lambda a: eb.fit_averages(a, 0.1))))(averages)
-    assert_array_equal(result.converged, np.arange(302) > 1)
+    assert_equal(result.converged, np.arange(302) > 1)
     for name, truth in {"mu": 0.08, "sigma": 0.4}.items():
         assert 0.915 < np.mean(np.asarray(abs(result.params[name] - truth) < 1.96 * result.stderr[name])[2:]) < 0.98
 
@@ -232,9 +233,9 @@ def test_a_long_series_with_gaps_and_a_crash_is_fitted_at_its_maximum():
     result = eb.fit_averages(averages, 1 / 12)
     assert result.converged
     terms = eb.averages_logpdf(averages, result.params["mu"], result.params["sigma"], 1 / 12)
-    assert_allclose(result.loglik, terms.sum(), rtol=0, atol=1e-9)
+    assert_close(result.loglik, terms.sum(), rtol=0, atol=1e-9)
     want = dense_filter(averages, float(result.params["mu"]), float(result.params["sigma"]), 1 / 12, reach=20.0)
-    assert_allclose(terms, want, rtol=0, atol=1e-9)
+    assert_close(terms, want, rtol=0, atol=1e-9)
 
 
 def test_series_of_other_lengths_do_not_compile_again(caplog):

@@ -1,14 +1,14 @@
 """Residuals and forecasts, against integrals of the density and against simulation."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
 from tests.averages.test_averages import simulate
+from tests.comparisons import assert_close, assert_equal
 
 MU = 0.05
 SERIES = np.array([100.0, 108.0, 97.0, np.nan, 104.0, 92.0])
@@ -40,11 +40,11 @@ def test_residuals_are_integrals_of_the_density(case):
     sigma, horizon = CASES[case]
     horizon = np.broadcast_to(horizon, 6)
     scores = np.asarray(eb.averages_residuals(SERIES, MU, sigma, horizon))
-    assert_array_equal(np.isnan(scores), np.isnan(SERIES[1:]))
+    assert_equal(np.isnan(scores), np.isnan(SERIES[1:]))
     for k in (2, 4, 5):
         padded = np.append(np.full(5 - k, np.nan), SERIES[:k])
         want = tail_beyond(padded, SERIES[k], sigma, np.roll(horizon, 5 - k), np.sign(scores[k - 1]))
-        assert_allclose(special.ndtr(-abs(scores[k - 1])), want, rtol=1e-8)
+        assert_close(special.ndtr(-abs(scores[k - 1])), want, rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -61,7 +61,7 @@ def test_forecasts_are_quantiles_of_the_density(case):
             tail_beyond(history, value, sigma, horizons, 1 if p > 0.5 else -1)
             for p, value in zip(q, values, strict=True)
         ]
-        assert_allclose(tails, np.minimum(q, 1 - q), rtol=1e-8)
+        assert_close(tails, np.minimum(q, 1 - q), rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -69,24 +69,24 @@ def test_missing_rows_at_the_end_and_the_price_itself():
     q = np.array([0.0, 0.01, 0.6, 1.0])
     longer = np.append(SERIES, [np.nan, np.nan])
     want = eb.averages_forecast(SERIES, MU, 0.4, 0.25, q, 3)
-    assert_allclose(eb.averages_forecast(longer, MU, 0.4, 0.25, q), want, rtol=1e-10)
-    assert_array_equal(want[::3], [0, np.inf])
+    assert_close(eb.averages_forecast(longer, MU, 0.4, 0.25, q), want, rtol=1e-10)
+    assert_equal(want[::3], [0, np.inf])
     # The price at the end is the average over an instant after it.
     instant = eb.averages_forecast(np.append(SERIES, np.nan), MU, 0.4, np.append(np.full(6, 0.25), 1e-11), q)
-    assert_allclose(eb.averages_forecast(SERIES, MU, 0.4, 0.25, q, 0), instant, rtol=1e-9)
+    assert_close(eb.averages_forecast(SERIES, MU, 0.4, 0.25, q, 0), instant, rtol=1e-9)
 
 
 @pytest.mark.slow
 def test_simulated_panels_in_float32():
     panel = simulate(np.random.default_rng(0), 1500, 6, MU, 0.6, 0.25).astype(np.float32)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         scores = eb.averages_residuals(panel, MU, 0.6, 0.25)
         bands = eb.averages_forecast(panel[:, :4], MU, 0.6, 0.25, np.array([[0.1], [0.9]]), ahead=2)
     assert scores.dtype == bands.dtype == np.float32
     assert stats.kstest(np.ravel(scores), "norm").pvalue > 0.01
     assert abs(np.corrcoef(scores[:, 2], scores[:, 3])[0, 1]) < 0.07
-    assert_allclose((panel[:, 5] < np.asarray(bands)).mean(1), [0.1, 0.9], atol=0.025)
-    assert_allclose(scores[0], eb.averages_residuals(panel[0].astype(float), MU, 0.6, 0.25), atol=1e-4)
+    assert_close((panel[:, 5] < np.asarray(bands)).mean(1), [0.1, 0.9], atol=0.025)
+    assert_close(scores[0], eb.averages_residuals(panel[0].astype(float), MU, 0.6, 0.25), atol=1e-4)
 
 
 @pytest.mark.slow
@@ -99,7 +99,7 @@ def test_a_devaluation_has_its_score_and_its_fit():
     density = eb.averages_logpdf(pegged, 0.0, 0.02, 1 / 12)[199] + np.log(pegged[200])
     assert scores[199] > 100
     # Far out, a tail is the density over its logarithmic slope, and that is about score^2 / jump.
-    assert_allclose(stats.norm.logsf(scores[199]), density - np.log(scores[199] ** 2 / np.log(1.7)), atol=0.1)
+    assert_close(stats.norm.logsf(scores[199]), density - np.log(scores[199] ** 2 / np.log(1.7)), atol=0.1)
 
 
 @pytest.mark.parametrize("ahead", [-1, 1.5, [1, np.nan]])

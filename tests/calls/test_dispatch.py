@@ -1,12 +1,12 @@
 """Calls outside `jit`: which programs they compile, and that every way through gives the same numbers."""
 
 import logging
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm._calls import dispatch
@@ -14,6 +14,7 @@ from jaxexpbm._calls.public import public
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
+from tests.comparisons import assert_close
 from tests.helpers import call, gradient, jitted
 
 
@@ -42,17 +43,69 @@ def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_host, monk
     function = public(shares=True)(lambda x, a: kernel(x, a))
     x = np.linspace(0, 0.5, n)
     x[1:2] = np.nan
-    assert_allclose(function(x, 2.0), 2 * x)
+    assert_close(function(x, 2.0), 2 * x)
     assert not traced
-    assert_allclose(function(jnp.asarray(x + 1), 2.0), 2 * x + 2)
-    assert_allclose(function(4 * x, x), 4 * x * x)
+    assert_close(function(jnp.asarray(x + 1), 2.0), 2 * x + 2)
+    assert_close(function(4 * x, x), 4 * x * x)
     assert traced
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian, lambda f: jax.grad(jax.grad(f))])
+def test_a_derivative_outside_jit_compiles_the_slow_method_only_when_it_needs_it(derivative):
+    traced = []
+
+    def exact(x, a):
+        traced.append(x)
+        return a * x**3
+
+    kernel = Kernel(
+        InChunks(lambda x, a: a * x**3 * jnp.where(x < 1, 1, jnp.nan), effort=Effort.FAST_PATH), InChunks(exact, 8)
+    )
+    function = public()(lambda x, a: kernel(x, jnp.asarray(a)))
+    got, want = derivative(lambda x: function(x, 2.0)), derivative(lambda x: 2 * x**3)
+    assert_close(got(0.5), want(0.5))
+    assert not traced
+    assert_close(got(1.5), want(1.5))
+    # The value is a constant here, but the program is only being recorded.
+    assert_close(jax.jit(lambda: got(1.5))(), want(1.5))
+
+
+def test_the_checks_speak_under_a_derivative():
+    with pytest.warns(UserWarning, match="t is -1"):
+        assert np.isnan(jax.grad(lambda t: eb.logpdf(1.0, t))(-1.0))
+    with pytest.raises(ValueError, match="Sort the fixings"):
+        jax.hessian(lambda first: eb.asian.discrete.price(1.0, 1.0, [first, 0.5], 0.3))(0.7)
+    with pytest.raises(ValueError, match="horizon must be positive"):
+        jax.grad(lambda horizon: eb.averages_logpdf([1.0, 1.1], 0.0, 0.3, horizon).sum())(-1.0)
+
+
+@pytest.mark.slow
+def test_derivatives_outside_jit_that_need_a_slow_method():
+    def wide(vol):
+        return eb.LognormalSum.from_gbm(1.0, 0.0, vol, np.array([0.3, 0.6, 1.0]))
+
+    # The quantile lies on its atlas, but beyond that of the tails, which give its derivative.
+    cases = [(lambda t: eb.isf(1e-60, t), 0.5), (lambda t: eb.logpdf(1.0, t), 50.0), (lambda v: wide(v).cdf(0.5), 3.0)]
+    for function, at in cases:
+        assert_close(jax.grad(function)(at), (function(at + 1e-5) - function(at - 1e-5)) / 2e-5, rtol=1e-6)
+    assert jax.grad(lambda vol: wide(vol).cdf(-1.0))(3.0) == 0
+
+
+def test_a_closed_over_book_is_not_folded():
+    fixings = np.arange(1, 23) / 252 + np.linspace(0, 2, 200)[:, None]
+    books = [
+        lambda vol: eb.asian.discrete.price(100.0, 100.0, fixings, vol),
+        lambda vol: eb.LognormalSum.from_gbm(1.0, 0.0, vol, fixings).mean(),
+        lambda vol: eb.averages_logpdf(fixings.ravel(), 0.0, vol, 0.1),
+    ]
+    for book in books:
+        assert re.search(r"f64\[(200,22|4400)\] = optimization_barrier", str(jax.make_jaxpr(book)(0.3)))
 
 
 def test_eager_and_jitted_results_agree_in_and_beyond_the_atlas():
     t = np.array([0.1, 50.0, np.nan, -1.0, 3.0])
-    assert_allclose(eb.logpdf(1.0, t), call(jitted(eb.logpdf), 1.0, t), rtol=1e-13)
-    assert_allclose(eb.logpdf(1.0, 50.0), call(jitted(eb.logpdf), 1.0, 50.0), rtol=1e-13)
+    assert_close(eb.logpdf(1.0, t), call(jitted(eb.logpdf), 1.0, t), rtol=1e-13)
+    assert_close(eb.logpdf(1.0, 50.0), call(jitted(eb.logpdf), 1.0, 50.0), rtol=1e-13)
     assert np.isfinite(eb.asian.price(100.0, 100.0, 1.0, 4.0))
 
 
@@ -72,7 +125,7 @@ def test_valid_input_passes_debug_nans():
 def test_disable_jit():
     want = eb.mean(0.3, 1.0), eb.logpdf(1.0, 1.0)
     with jax.disable_jit():
-        assert_allclose([eb.mean(0.3, 1.0), eb.logpdf(1.0, 1.0)], want, rtol=1e-13)
+        assert_close([eb.mean(0.3, 1.0), eb.logpdf(1.0, 1.0)], want, rtol=1e-13)
 
 
 def test_a_wrong_call_raises_as_python_does():

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxexpbm as eb
 from jaxexpbm import asian
+from tests.comparisons import assert_close, assert_equal
 
 SPELLINGS = [
     list,
@@ -78,7 +78,7 @@ OF_VECTORS = [
 
 
 def same(got, want):
-    assert_allclose(got, want, rtol=1e-7)
+    assert_close(got, want, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -139,9 +139,7 @@ def test_a_key_must_be_a_key(key):
 
 
 def test_flags():
-    assert_allclose(
-        asian.price(100.0, 110.0, 1.0, 0.3, 0.05, is_call=[1, -1, 0]), [4.0718, 11.1659, 11.1659], atol=5e-5
-    )
+    assert_close(asian.price(100.0, 110.0, 1.0, 0.3, 0.05, is_call=[1, -1, 0]), [4.0718, 11.1659, 11.1659], atol=5e-5)
     with pytest.raises(ValueError, match=r"is_call holds the text 'put'.* -1 for a put"):
         asian.price(100.0, 110.0, 1.0, 0.3, is_call="put")
     with pytest.raises(ValueError, match=r"is_call\[1\] is 2"):
@@ -154,11 +152,9 @@ def test_a_seasoned_option_needs_its_average():
         with pytest.raises(ValueError, match="average"):
             function(100.0, 100.0, 0.5, 0.3, elapsed=[0, 0.5])
     fresh = asian.price(100.0, 100.0, 0.5, 0.3)
-    assert_allclose(
-        jax.jit(lambda e: asian.price(100.0, 100.0, 0.5, 0.3, elapsed=e))(np.array([0, 0.5])), [fresh, np.nan]
-    )
+    assert_close(jax.jit(lambda e: asian.price(100.0, 100.0, 0.5, 0.3, elapsed=e))(np.array([0, 0.5])), [fresh, np.nan])
     assert asian.price(100.0, 100.0, 0.5, 0.3, average=np.nan) == fresh
-    assert_allclose(asian.price(100.0, 50.0, 0.5, 0.3, elapsed=0.5, average=0), fresh / 2)
+    assert_close(asian.price(100.0, 50.0, 0.5, 0.3, elapsed=0.5, average=0), fresh / 2)
 
 
 @pytest.mark.slow
@@ -175,7 +171,7 @@ def test_rounding_makes_no_volatility(dtype):
         "elapsed": elapsed * (maturity > 1),
         "average": average,
     }
-    assert_array_equal(
+    assert_equal(
         asian.implied_vol(asian.price(spot, strike, maturity, 0.0, **terms), spot, strike, maturity, **terms), 0
     )
     assert asian.implied_vol(dtype(10.2), 110.2, 100.0, 0.25) == 0
@@ -187,7 +183,7 @@ PRICES = np.array([104.0, 93, 101, 110, 98, 9999])
 @pytest.mark.slow
 def test_fits_leave_masked_rows_out_and_take_a_table():
     want = eb.fit_gbm(100.0, PRICES[:5], 0.25)
-    assert_allclose(want.params["sigma"], 0.1946, atol=5e-5)
+    assert_close(want.params["sigma"], 0.1946, atol=5e-5)
     for got in (
         eb.fit_gbm(100.0, np.ma.masked_equal(PRICES, 9999), 0.25),
         eb.fit_gbm(100.0, list(np.ma.masked_equal(PRICES, 9999)), 0.25),
@@ -207,5 +203,5 @@ def test_padding_and_the_slope_in_a_weight_of_zero():
     fit = jax.jit(jax.value_and_grad(lambda w, x: eb.fit(x, t=0.1, weights=w).params["nu"], (0, 1)))
     nu, (in_weights, in_x) = fit(weights, x)
     same(nu, fit(weights, np.where(weights > 0, x, 0.1))[0])
-    assert_allclose(in_weights[5], (fit(weights + 1e-5 * np.eye(7)[5], x)[0] - nu) / 1e-5, rtol=1e-4)
-    assert_array_equal(np.r_[in_weights[::6], np.asarray(in_x)[weights == 0]], 0)
+    assert_close(in_weights[5], (fit(weights + 1e-5 * np.eye(7)[5], x)[0] - nu) / 1e-5, rtol=1e-4)
+    assert_equal(np.r_[in_weights[::6], np.asarray(in_x)[weights == 0]], 0)

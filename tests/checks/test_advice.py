@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 
 Sum = eb.LognormalSum
 TIMES = np.array([0.3, 0.6, 1.0])
@@ -86,4 +86,4 @@ def test_valid_input_gives_no_warning():
         Sum.from_deposits(1.0, [-1, 0, 0.1 + 0.2], 0.3, 0.05, 0.1)
         discrete.on_curve([-37.6, 20, 20], 1.0, TIMES - 0.5, [99, 0.3, 0.3])
         jax.eval_shape(discrete.price, -1.0, 1.0, TIMES[:, None], 30.0)
-        assert_allclose(discrete.price(1.0, 1.0, TIMES, 0.3, payment=1 - 1e-16), discrete.price(1.0, 1.0, TIMES, 0.3))
+        assert_close(discrete.price(1.0, 1.0, TIMES, 0.3, payment=1 - 1e-16), discrete.price(1.0, 1.0, TIMES, 0.3))

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm._engine.programs import Effort, limited_to
+from tests.comparisons import assert_close
 
 SPLIT, WHOLE = PartitionSpec("data"), PartitionSpec()
 X = np.append(np.exp(0.3 * np.random.default_rng(0).standard_normal(255)), 1e3) / 10
@@ -35,7 +35,7 @@ def spread(mesh):
 def assert_split_like(got, want, x):
     assert got.sharding.is_equivalent_to(x.sharding, 1)
     for shard in got.addressable_shards:
-        assert_allclose(shard.data, want[shard.index], rtol=1e-10)
+        assert_close(shard.data, want[shard.index], rtol=1e-10)
 
 
 def assert_best(nu):
@@ -68,8 +68,8 @@ def check(kind):
     assert in_x.sharding.is_equivalent_to(x.sharding, 1)
     want_x, want_t = single_device_slopes()
     for shard in in_x.addressable_shards:
-        assert_allclose(shard.data, want_x[shard.index], rtol=1e-6, atol=1e-6)
-    assert_allclose(in_t, want_t, rtol=1e-7)
+        assert_close(shard.data, want_x[shard.index], rtol=1e-6, atol=1e-6)
+    assert_close(in_t, want_t, rtol=1e-7)
     assert_best(nu)
     if kind == "explicit":
         prices = jax.jit(limited_to(Effort.FAST_PATH, monthly))(x)

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm._engine import kernel, methods, programs, recurrences, rows
 from jaxexpbm._engine.batches import fill_pending
 from jaxexpbm._integral import kernels
+from tests.comparisons import assert_close
 from tests.helpers import call, gradient, near_body, soon
 
 
@@ -20,7 +20,7 @@ def test_pending_points_are_filled_and_nothing_else(n, chunk):
     others, answers = np.where(x % 5 == 0, np.nan, -1), np.where(x % 3 == 1, np.nan, x + 1)
     fill = jax.jit(lambda v, pending, r: fill_pending(lambda v: v[None], [v], pending, [r], chunk)[0])
     with jax.numpy_dtype_promotion("standard"):
-        assert_allclose(fill(answers, pending, others), np.where(pending, answers, others))
+        assert_close(fill(answers, pending, others), np.where(pending, answers, others))
 
 
 @pytest.mark.slow
@@ -42,7 +42,7 @@ def test_the_sizes_of_an_accelerator_give_the_same_values():
     run = jax.jit(lambda *args: methods.run(kernels.log_density.methods, (), (), False, *args)[0])
     got = run(u, t, 0 * t, np.array(-np.inf))
     x = (t * np.exp(u))[::99]
-    assert_allclose(got[::99], call(eb.logpdf, x, t[::99]) + np.log(x), atol=1e-12)
+    assert_close(got[::99], call(eb.logpdf, x, t[::99]) + np.log(x), atol=1e-12)
 
 
 @pytest.mark.slow
@@ -53,7 +53,7 @@ def test_one_law_on_an_accelerator_inside_and_beyond_the_box():
         u = np.linspace(-reach, reach, 200)
         x = 0.05 * np.exp(u)
         got = run(u, *map(np.array, (0.05, 0.1, -np.inf)))
-        assert_allclose(got, call(eb.logpdf, x, 0.05, 2.0) + np.log(x), rtol=1e-12, atol=1e-12)
+        assert_close(got, call(eb.logpdf, x, 0.05, 2.0) + np.log(x), rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -67,7 +67,7 @@ def test_points_sorted_into_tiles_keep_their_values(function, n):
     x[::777] = np.nan
     some = np.r_[:200, :n:1000, :n:777, n - 100 : n]
     got = jax.tree.map(lambda a: np.asarray(a)[some], function(x, t, nu))
-    assert_allclose(got, call(function, x[some], t[some], nu[some]), rtol=1e-9, atol=1e-12)
+    assert_close(got, call(function, x[some], t[some], nu[some]), rtol=1e-9, atol=1e-12)
 
 
 def not_on_cpu(evaluate, *args, **params):
@@ -111,4 +111,4 @@ def test_the_forms_of_an_accelerator_give_the_same_values(request):
     request.getfixturevalue("as_on_an_accelerator")
     for got, expected in zip(soon(results)(), want, strict=True):
         assert np.isfinite(expected).all()
-        assert_allclose(got, expected, rtol=1e-9, atol=1e-10)
+        assert_close(got, expected, rtol=1e-9, atol=1e-10)

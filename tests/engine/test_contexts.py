@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 from tests.helpers import soon
 from tools.calls import CALLS, TIMES
 
@@ -49,7 +50,7 @@ def test_eager_equals_jitted_on_the_slow_methods(name):
     eager = call.function(**arguments)
     assert np.isfinite(eager).all()
     options = DEFAULT_EMITTERS if name in AS_A_USER else {"xla_backend_optimization_level": 0}
-    assert_allclose(
+    assert_close(
         eager, jax.jit(call.function, compiler_options=options)(**arguments), rtol=1e-7 if call.is_fit else 1e-10
     )
 
@@ -79,8 +80,8 @@ def test_each_fallback_under_vmap_grad_and_scan_as_a_user_compiles_it(name):
         return jax.lax.scan(lambda _, factor: (None, jax.value_and_grad(total)(factor)), None, factors)[1]
 
     (down, middle, up), slopes = jax.jit(along, compiler_options=DEFAULT_EMITTERS)(1 + np.array([-1e-4, 0, 1e-4]))
-    assert_allclose(middle, call.function(**arguments).sum(), rtol=1e-10)
-    assert_allclose(slopes[1], (up - down) / 2e-4, rtol=1e-5)
+    assert_close(middle, call.function(**arguments).sum(), rtol=1e-10)
+    assert_close(slopes[1], (up - down) / 2e-4, rtol=1e-5)
 
 
 def test_sabr_and_a_gradient_with_the_default_emitters():
@@ -90,7 +91,7 @@ def test_sabr_and_a_gradient_with_the_default_emitters():
         compiler_options=DEFAULT_EMITTERS,
     )
     up, middle, down = (call.function(**call.arguments | {"alpha": 0.3 + h}).sum() for h in (1e-5, 0, -1e-5))
-    assert_allclose(total(0.3), [middle, (up - down) / 2e-5], rtol=1e-8)
+    assert_close(total(0.3), [middle, (up - down) / 2e-5], rtol=1e-8)
 
 
 # JAX cannot lower its own 64-bit random numbers there.
@@ -100,17 +101,17 @@ def test_float64_inside_a_float32_program(name):
     first, *_ = call.arguments
 
     def program(value):
-        with jax.enable_x64(True):
+        with enable_x64(True):
             result = call.function(**call.arguments | {first: value.astype(np.float64)})
             assert result.dtype == np.float64
             return result.astype(np.float32)
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = call.arguments[first].astype(np.float32)
         lowered = soon(program).lower(single)
         assert "f64" in lowered.as_text()
         got = lowered.compile()(single)
-    assert_allclose(got, call.function(**call.arguments | {first: single.astype(np.float64)}), rtol=2e-7)
+    assert_close(got, call.function(**call.arguments | {first: single.astype(np.float64)}), rtol=2e-7)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +134,7 @@ def test_a_small_call_on_device_arrays_passes_the_transfer_guard(name):
     function = (lambda **a: eb.sample(key, **a)) if call.is_random else call.function
     with jax.transfer_guard("disallow"):
         got = function(**arguments)
-    assert_allclose(got, call.function(**call.arguments))
+    assert_close(got, call.function(**call.arguments))
 
 
 @pytest.mark.parametrize("inner", ["forward over reverse", "reverse over forward"])
@@ -148,9 +149,9 @@ def test_a_hessian_vector_product_transposes(inner):
 
     x, v = jnp.array([1.0, 0.3]), jnp.array([0.4, -2.0])
     want, (got,) = soon(lambda v: (product(v), jax.linear_transpose(product, v)(v)))(v)
-    assert_allclose(got, want, rtol=1e-10)
+    assert_close(got, want, rtol=1e-10)
     if inner == "forward over reverse":
-        assert_allclose(soon(lambda b: jax.scipy.sparse.linalg.bicgstab(product, b, tol=1e-12)[0])(want), v, rtol=1e-8)
+        assert_close(soon(lambda b: jax.scipy.sparse.linalg.bicgstab(product, b, tol=1e-12)[0])(want), v, rtol=1e-8)
 
 
 def records():

@@ -5,11 +5,11 @@ import functools
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm import asian, bridge, sabr
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 from tests.helpers import soon
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
@@ -111,4 +111,4 @@ def test_one_sided_derivatives(name):
     program = jax.jit(moved, compiler_options={"xla_backend_optimization_level": 0}) if is_sum else soon(moved)
     h = 5e-6
     (a, slopes), (b, _), (c, _) = (program(np.full(len(ends), k * h)) for k in range(3))
-    assert_allclose(slopes, (4 * b - 3 * a - c) / (2 * h), rtol=2e-4, atol=2e-6, equal_nan=False)
+    assert_close(slopes, (4 * b - 3 * a - c) / (2 * h), rtol=2e-4, atol=2e-6)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
 from tests.helpers import SHARED_FROM
 
 pytestmark = pytest.mark.slow
@@ -47,12 +48,12 @@ def assert_portable(function, *args):
 @pytest.mark.parametrize("name", KERNELS)
 def test_value_and_gradient_lower(name):
     x, t = jax.ShapeDtypeStruct((300,), jnp.float32), jax.ShapeDtypeStruct((), jnp.float32)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert_portable(jax.value_and_grad(lambda x, t: KERNELS[name](x, t).sum(), (0, 1)), x, t)
 
 
 def test_interpolant_and_fit_lower():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert_portable(jax.grad(lambda t: eb.sample(jax.random.key(0), t, shape=SHARED_FROM).sum()), 0.1)
         assert_portable(lambda x: eb.fit_gbm(1.0, x, 1.0, x), jnp.ones(10))
 

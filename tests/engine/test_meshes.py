@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm._engine.programs import Effort, limited_to
+from tests.comparisons import assert_close
 from tests.helpers import public_functions, soon
 from tools.calls import CALLS, DATA, TIMES
 
@@ -78,7 +78,7 @@ def test_split_values_are_those_of_one_device(name):
     first, *_ = call.arguments
     got = soon(call.function)(**call.arguments | {first: spread(call.arguments[first])})
     assert np.isfinite(got).all()
-    assert_allclose(got, call.function(**call.arguments), rtol=1e-7 if call.is_fit else 1e-11)
+    assert_close(got, call.function(**call.arguments), rtol=1e-7 if call.is_fit else 1e-11)
 
 
 @pytest.mark.parametrize("name", ["logpdf", "LognormalSum.cdf", "discrete.price", "sabr.normal_vol", "averages_logpdf"])
@@ -91,9 +91,7 @@ def test_split_gradients_match_differences(name):
     _, slopes = program(split | shared)
     for argument, value in (split | shared).items():
         up, down = (np.asarray(program(split | shared | {argument: value * (1 + h)})[0]).sum() for h in (1e-6, -1e-6))
-        assert_allclose(
-            (np.asarray(slopes[argument]) * np.asarray(value)).sum(), (up - down) / 2e-6, rtol=1e-6, atol=1e-8
-        )
+        assert_close((np.asarray(slopes[argument]) * np.asarray(value)).sum(), (up - down) / 2e-6, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -115,7 +113,7 @@ def test_independent_fits_inside_shard_map(name):
         return call.function(**call.arguments | {first: data})
 
     got = soon(jax.shard_map(lambda a: fit(a[0])[None], mesh=mesh(), in_specs=SPLIT, out_specs=SPLIT))(spread(sets))
-    assert_allclose(got, [fit(data) for data in sets], rtol=1e-7)
+    assert_close(got, [fit(data) for data in sets], rtol=1e-7)
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto])
@@ -129,14 +127,14 @@ def test_points_of_one_sum_are_split(kind):
 
     value, slope = soon(jax.value_and_grad(total))(0.1, jax.device_put(x, layout))
     up, middle, down = (eb.LognormalSum(TIMES, (0.1 + h) * TIMES).logsf(x).sum() for h in (1e-6, 0, -1e-6))
-    assert_allclose([value, slope], [middle, (up - down) / 2e-6], rtol=1e-6)
+    assert_close([value, slope], [middle, (up - down) / 2e-6], rtol=1e-6)
 
 
 def test_an_axis_of_terms_may_be_split():
     times = np.arange(1, 9) / 8
     got = eb.asian.discrete.price(1.0, 1.0, spread(times), 0.3), eb.averages_logpdf(spread(DATA**0.3), 0.0, 0.5, 0.1)
     want = eb.asian.discrete.price(1.0, 1.0, times, 0.3), eb.averages_logpdf(DATA**0.3, 0.0, 0.5, 0.1)
-    jax.tree.map(assert_allclose, got, want)
+    jax.tree.map(assert_close, got, want)
 
 
 @pytest.mark.parametrize("name", ["logpdf", "LognormalSum.cdf", "discrete.price"])
@@ -148,4 +146,4 @@ def test_inside_a_shard_map_over_one_of_two_axes(name):
         local = jax.shard_map(lambda a: call.function(**a), in_specs=SPLIT, out_specs=SPLIT, axis_names={"d"})
         got = soon(with_gradient(lambda **a: local(a)))(split)
     want = soon(with_gradient(call.function))(call.arguments)
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10, atol=1e-14), got, want)
+    jax.tree.map(lambda a, b: assert_close(a, b, rtol=1e-10, atol=1e-14), got, want)

@@ -9,6 +9,7 @@ import pytest
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.row_methods import Attempt, RowMethod
 from jaxexpbm._engine.rows import by_rows
+from tests.comparisons import assert_equal
 
 
 def scaled(index, _, points, row):
@@ -29,5 +30,5 @@ def test_a_point_that_the_last_method_sends_onward_is_nan(count):
 
     value, slope = jax.jit(lambda points: jax.jvp(values, [points], [np.ones(4)]))(points)
     factor = np.where(points < count, 2 * np.ceil(points), np.nan)
-    np.testing.assert_array_equal(value, factor * points)
-    np.testing.assert_array_equal(slope, factor)
+    assert_equal(value, factor * points)
+    assert_equal(slope, factor)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm import asian, bridge, sabr, series
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 from tests.helpers import public_functions, soon
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
@@ -109,7 +109,11 @@ def test_first_and_second_derivatives(name):
     h = 2e-3
     values, slopes = np.moveaxis([derivatives(0.7 + k * h) for k in range(-2, 3)], 1, 0)
     assert np.isfinite(slopes).all()
-    assert_allclose(slopes[2], np.array([1, -8, 0, 8, -1]) @ values / (12 * h), rtol=1e-5, atol=1e-7)
+    # The differences hold forward mode to the value. Reverse mode must then agree with forward mode: its own
+    # differences would not show a wrong factor.
+    (_, in_reverse_mode), (in_forward_mode, _) = values[2], slopes[2]
+    assert_close(in_reverse_mode, in_forward_mode, rtol=1e-9, atol=1e-12)
+    assert_close(slopes[2], np.array([1, -8, 0, 8, -1]) @ values / (12 * h), rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if not name.startswith(("fit", "calibrate", "sabr.fit"))])
@@ -122,13 +126,13 @@ def test_every_public_function_has_a_case():
 
 
 def test_known_second_derivatives():
-    assert_allclose(
+    assert_close(
         soon(jax.hessian(lambda p: lax.map(lambda p: eb.laplace(p, 0.5), jnp.stack([p, p])).mean()))(0.7),
         0.3226064556,
         rtol=1e-9,
     )
     twice_reversed = jax.grad(jax.grad(lambda t: lax.map(lambda x: eb.logpdf(x, t), jnp.array([1.0, 2.0])).sum()))
-    assert_allclose(jax.jit(twice_reversed)(0.7), -10.978646055, rtol=1e-10)
+    assert_close(jax.jit(twice_reversed)(0.7), -10.978646055, rtol=1e-10)
 
 
 def test_rows_in_reverse_mode_twice():
@@ -139,4 +143,4 @@ def test_rows_in_reverse_mode_twice():
         return soon(outer(inner(value)))(0.7)
 
     want = second(jax.jacfwd, jax.jacfwd)
-    assert_allclose(second(jax.grad, jax.grad), want, rtol=1e-10)
+    assert_close(second(jax.grad, jax.grad), want, rtol=1e-10)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxexpbm import asian
 from jaxexpbm._engine.lifting import lift
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import finish, start_python
 
 BOOK = {"spot": 100.0, "strike": np.linspace(80, 120, 6), "maturity": np.array([0.5, 2.0] * 3), "rate": 0.03}
@@ -28,10 +28,10 @@ def test_calibration_under_jit_and_vmap():
     quotes = np.array(asian.price(**BOOK, vol=vol[:, None], dividend=0.02))
     quotes[-1, 2] = np.nan
     result = jax.jit(jax.vmap(lambda quotes: asian.calibrate(with_yield, START, quotes)))(quotes)
-    assert_array_equal(result.converged, [True, True, True, False])
-    assert_allclose(result.params["vol"][:3], vol[:3], rtol=1e-9)
-    assert_allclose(result.params["yield"][:3], 0.02, rtol=1e-9)
-    assert_allclose(result.residuals[:3], 0, atol=1e-10)
+    assert_equal(result.converged, [True, True, True, False])
+    assert_close(result.params["vol"][:3], vol[:3], rtol=1e-9)
+    assert_close(result.params["yield"][:3], 0.02, rtol=1e-9)
+    assert_close(result.residuals[:3], 0, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_a_frozen_parameter_does_not_stay_frozen(caplog):
     held = asian.calibrate(frozen, START, quoted())
     assert held.converged
     assert held.params["yield"] == 0
-    assert_allclose(asian.calibrate(with_yield, START, quoted()).params["yield"], 0.02, rtol=1e-9)
+    assert_close(asian.calibrate(with_yield, START, quoted()).params["yield"], 0.02, rtol=1e-9)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         asian.calibrate(lambda p: with_yield(p), START, 1.01 * quoted())
     assert "Compiling" not in caplog.text
@@ -96,7 +96,7 @@ def test_a_buffer_that_changes_later_is_not_read_again():
     quotes = asian.price(100.0, old, 1.0, 0.3)
     asian.calibrate(at_strikes(buffer), 0.2, quotes)
     buffer += 5
-    assert_allclose(asian.calibrate(at_strikes(old), 0.2, jax.device_put(quotes, jax.devices()[0])).params, 0.3)
+    assert_close(asian.calibrate(at_strikes(old), 0.2, jax.device_put(quotes, jax.devices()[0])).params, 0.3)
 
 
 @pytest.mark.parametrize("wrap", [lambda model: model, jax.jit])
@@ -104,7 +104,7 @@ def test_a_loop_over_days_compiles_its_search_once(wrap, caplog):
     def day(k):
         spot, strike, vol = 100.0 + k, np.linspace(80, 120, 6) + k, 0.3 + k / 100
         result = asian.calibrate(wrap(at_strikes(strike, spot)), 0.2, asian.price(spot, strike, 1.0, vol))
-        assert_allclose(result.params, vol, rtol=1e-9)
+        assert_close(result.params, vol, rtol=1e-9)
 
     day(0)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
@@ -122,7 +122,7 @@ def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_methods():
     result = asian.calibrate(
         lambda vol: {**book, "vol": vol}, 0.3, quotes, pricer=asian.discrete.price, weights=[1, 1, 0]
     )
-    assert_allclose(result.residuals, 0, atol=1e-9)
+    assert_close(result.residuals, 0, atol=1e-9)
 
 
 CHANGED_STRIKES = """
@@ -150,7 +150,7 @@ def test_gradient_of_a_jitted_calibration_with_a_traced_flag():
 
     option = 100.0, 90.0, 1.0, 0.3, 0.03
     got = jax.grad(vol)(asian.price(*option, is_call=False), False)
-    assert_allclose(got, 1 / asian.greeks(*option, is_call=False).vega, rtol=1e-8)
+    assert_close(got, 1 / asian.greeks(*option, is_call=False).vega, rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -165,18 +165,18 @@ def test_rows_of_weight_zero_may_hold_anything():
     weights = np.array([1.0, 1, 1, 1, 0, 0])
     compiled = jax.jit(jax.value_and_grad(vol, (0, 1)))
     value, (in_weights, in_spot) = compiled(weights, 100.0)
-    assert_allclose(vol(weights, 100.0), value, rtol=1e-10)
-    assert_allclose(in_weights[4], (compiled(weights + 1e-5 * np.eye(6)[4], 100.0)[0] - value) / 1e-5, rtol=1e-3)
+    assert_close(vol(weights, 100.0), value, rtol=1e-10)
+    assert_close(in_weights[4], (compiled(weights + 1e-5 * np.eye(6)[4], 100.0)[0] - value) / 1e-5, rtol=1e-3)
     assert in_weights[5] == 0
-    assert_allclose(in_spot, (compiled(weights, 100.01)[0] - compiled(weights, 99.99)[0]) / 0.02, rtol=1e-4)
+    assert_close(in_spot, (compiled(weights, 100.01)[0] - compiled(weights, 99.99)[0]) / 0.02, rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_masked_quotes_are_left_out():
     quotes = np.ma.masked_equal(np.where(np.arange(6) == 2, 9999, quoted()), 9999)
     result = asian.calibrate(with_yield, START, quotes)
-    assert_allclose(result.params["vol"], 0.3, rtol=1e-9)
-    assert_array_equal(np.isnan(result.residuals), quotes.mask)
+    assert_close(result.params["vol"], 0.3, rtol=1e-9)
+    assert_equal(np.isnan(result.residuals), quotes.mask)
     assert "Residuals of 5 quotes" in str(result)
     assert "yield[0]" in str(result)
 

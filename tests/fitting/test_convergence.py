@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close
 from tests.helpers import finish, start_python
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
@@ -27,7 +27,7 @@ def test_a_parameter_that_moves_only_small_quotes(large):
         lambda v: {"spot": spot, "strike": spot, "maturity": 1.0, "vol": v}, SINGLE([0.2, 0.5]), quotes
     )
     assert result.converged
-    assert_allclose(result.params, [0.2, 0.1], rtol=2e-5)
+    assert_close(result.params, [0.2, 0.1], rtol=2e-5)
 
 
 def test_a_saddle_is_no_minimum_but_a_minimum_with_a_blind_direction_is():
@@ -60,7 +60,7 @@ def test_a_scale_of_any_size_in_float32():
     for size in (1e21, 1e-20):
         got = eb.fit(SINGLE(size * x), nu=0.0, scale=None)
         assert got.converged
-        assert_allclose(
+        assert_close(
             [got.params["scale"] / size, got.stderr["scale"] / size], [want[0]["scale"], want[1]["scale"]], 1e-3
         )
 
@@ -97,7 +97,7 @@ def test_bounded_least_squares_agree_with_scipy(optimizer, caplog):
             lambda p: np.asarray(decay(p)) - CURVE, start, bounds=(lower, upper), gtol=1e-14, ftol=1e-15, xtol=1e-15
         )
         assert result.converged
-        assert_allclose(result.params, peer.x, atol=1e-6)
+        assert_close(result.params, peer.x, atol=1e-6)
 
     check([-9, -9, -9], [9, 9, 9])
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
@@ -116,7 +116,7 @@ def test_a_random_key_zero_quotes_and_an_ignored_leaf():
 
     assert fitted(0.0).converged
     slopes = jax.jacrev(lambda shift: fitted(shift).params)(0.0)
-    assert_allclose([*slopes["used"], slopes["ignored"]], [0, 0, 1, 0], atol=1e-7)
+    assert_close([*slopes["used"], slopes["ignored"]], [0, 0, 1, 0], atol=1e-7)
 
 
 def test_any_pricer_may_have_an_empty_row():
@@ -131,7 +131,7 @@ def test_any_pricer_may_have_an_empty_row():
         ).params
 
     with_row, without = (jax.jit(jax.grad(functools.partial(alpha, rows=r)))(0.03) for r in ([0, 1, 2, 3], [0, 1, 3]))
-    assert_allclose(with_row, without, rtol=1e-8, equal_nan=False)
+    assert_close(with_row, without, rtol=1e-8)
 
 
 def test_forward_volatilities_with_one_quote_each():
@@ -148,7 +148,7 @@ def test_forward_volatilities_with_one_quote_each():
 
     result = eb.calibrate(model, np.full(300, 0.25), eb.asian.price(**model(truth)), max_steps=6)
     assert result.converged
-    assert_allclose(result.params, truth, atol=1e-9)
+    assert_close(result.params, truth, atol=1e-9)
 
 
 LARGE = """
@@ -181,4 +181,4 @@ def test_bounded_fits_inside_shard_map(knots):
 
     mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     got = jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d")))(quotes)
-    assert_allclose(got, np.minimum(np.cbrt(quotes), 1.2), rtol=1e-12)
+    assert_close(got, np.minimum(np.cbrt(quotes), 1.2), rtol=1e-12)

@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close
 from tests.helpers import call, gradient, simulate
 
 N = 200
@@ -27,7 +27,7 @@ def test_fit_finds_the_maximum(t, nu):
     assert result.converged
     assert list(result.params) == list(result.stderr) == ["nu", "t"]
     estimate = np.array([result.params["nu"], result.params["t"]])
-    assert_allclose(result.loglik, call(eb.logpdf, x, *estimate[::-1]).sum(), rtol=1e-10)
+    assert_close(result.loglik, call(eb.logpdf, x, *estimate[::-1]).sum(), rtol=1e-10)
     assert result.loglik >= call(eb.logpdf, x, t, nu).sum()
     score = np.sum(call(gradient(eb.logpdf), x, *estimate[::-1])[:0:-1], axis=1)
     assert score @ np.asarray(result.covariance) @ score < 1e-10
@@ -43,7 +43,7 @@ def test_covariance_is_the_inverse_information():
         for h in 1e-6 * np.eye(2)
     ]
     information = np.array([(down - up) / 2e-6 for up, down in scores])
-    assert_allclose(result.covariance, np.linalg.inv(information)[::-1, ::-1], rtol=1e-5)
+    assert_close(result.covariance, np.linalg.inv(information)[::-1, ::-1], rtol=1e-5)
 
 
 def test_weights_count_observations():
@@ -52,7 +52,7 @@ def test_weights_count_observations():
         fit(np.tile(half, 2)),
         fit(np.append(half, np.full(N // 2, 1e-200)), np.repeat([2.0, 0.0], N // 2)),
     )
-    assert_allclose(np.hstack(jax.tree.leaves(repeated[:2])), np.hstack(jax.tree.leaves(weighted[:2])), rtol=1e-6)
+    assert_close(np.hstack(jax.tree.leaves(repeated[:2])), np.hstack(jax.tree.leaves(weighted[:2])), rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -121,4 +121,4 @@ def test_estimates_are_differentiable_in_the_data(periods):
     """Stretching time by c divides sigma by sqrt(c)."""
     average, end = periods[0][0], periods[1][0]
     sigma, slope = jax.value_and_grad(lambda horizon: eb.fit_gbm(1.0, average, horizon, end).params["sigma"])(HORIZON)
-    assert_allclose(slope, -sigma / (2 * HORIZON), rtol=1e-6)
+    assert_close(slope, -sigma / (2 * HORIZON), rtol=1e-6)

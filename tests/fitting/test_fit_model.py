@@ -7,10 +7,10 @@ import optax
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import simulate
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -33,8 +33,8 @@ def test_a_normal_sample_has_its_closed_form_and_new_data_compile_nothing(caplog
     def check(y):
         result = eb.fit_model(normal, START, y)
         assert result.converged
-        assert_allclose(flat(result.params), [y.mean(), y.std()], rtol=1e-8)
-        assert_allclose(flat(result.stderr), y.std() / np.sqrt([60, 120]), rtol=1e-7)
+        assert_close(flat(result.params), [y.mean(), y.std()], rtol=1e-8)
+        assert_close(flat(result.stderr), y.std() / np.sqrt([60, 120]), rtol=1e-7)
         assert "sd" in str(result)
 
     check(Y)
@@ -49,7 +49,7 @@ def test_weights_are_counts_in_the_sandwich_too():
     y = np.repeat(Y, counts)
     result = eb.fit_model(normal, START, pd.Series(np.where(counts, Y, np.nan)), weights=counts, robust=True)
     influence = np.stack([y - y.mean(), ((y - y.mean()) ** 2 - y.var()) / (2 * y.std())])
-    assert_allclose(result.covariance, influence @ influence.T / len(y) ** 2, rtol=1e-7)
+    assert_close(result.covariance, influence @ influence.T / len(y) ** 2, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -65,8 +65,8 @@ def test_units_and_constants_change_nothing(search, dtype, constant, rtol):
         )
         assert result.converged
         assert result.params["sd"].dtype == dtype
-        assert_allclose(flat(result.params), [Y.mean() * unit, Y.std()], rtol=rtol)
-        assert_allclose(result.stderr["mean"], unit * Y.std() / 60**0.5, rtol=rtol)
+        assert_close(flat(result.params), [Y.mean() * unit, Y.std()], rtol=rtol)
+        assert_close(result.stderr["mean"], unit * Y.std() / 60**0.5, rtol=rtol)
 
 
 @pytest.mark.slow
@@ -77,7 +77,7 @@ def test_a_step_into_nan_is_taken_back(optimizer):
     y = np.ma.masked_invalid(np.append(Y, np.nan))
     result = eb.fit_model(normal, {"mean": 3.0, "sd": 20.0}, y, optimizer=optimizer)
     assert result.converged
-    assert_allclose(flat(result.params), [Y.mean(), Y.std()], rtol=1e-7)
+    assert_close(flat(result.params), [Y.mean(), Y.std()], rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -93,7 +93,7 @@ def test_a_maximum_on_a_bound(search):
     sd = np.sqrt(np.mean((Y - 2) ** 2))
     assert result.converged
     assert result.params["mean"] == 2
-    assert_allclose(flat((result.params, result.stderr)), [2, sd, np.nan, sd / 120**0.5], rtol=1e-7)
+    assert_close(flat((result.params, result.stderr)), [2, sd, np.nan, sd / 120**0.5], rtol=1e-7)
     assert 0 <= min(seen) <= max(seen) <= 2
 
 
@@ -108,7 +108,7 @@ def test_derivatives_in_the_data_and_in_a_bound(search):
 
     uppers = np.array([2.0, 9.0])
     got, want = (jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1)), (None, 0)))(Y, uppers) for f in (sd, exact))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6, atol=1e-9), got, want)
+    jax.tree.map(lambda a, b: assert_close(a, b, rtol=1e-6, atol=1e-9), got, want)
 
 
 @pytest.mark.slow
@@ -116,7 +116,7 @@ def test_all_parameters_held_and_a_run_cut_short():
     held = eb.fit_model(normal, START, Y, bounds=(1, 1))
     assert held.converged
     assert np.isnan(held.covariance).all()
-    assert_allclose(held.loglik, normal(START, Y).sum())
+    assert_close(held.loglik, normal(START, Y).sum())
     for optimizer in SEARCHES.values():
         short = eb.fit_model(normal, START, Y, optimizer=optimizer, max_steps=2)
         assert (short.steps, short.converged, short.stderr["sd"]) == (2, False, np.inf)
@@ -139,7 +139,7 @@ def test_a_search_leaves_a_saddle():
         return eb.fit_model(lambda root: normal({"mean": root**2, "sd": 1.0}, Y), 0.0, **options)
 
     assert fit().converged
-    assert_allclose(fit().params ** 2, Y.mean(), rtol=1e-8)
+    assert_close(fit().params ** 2, Y.mean(), rtol=1e-8)
     assert "saddle" in fit(max_steps=0).message
 
 
@@ -147,7 +147,7 @@ def test_a_search_leaves_a_saddle():
 def test_bad_values_under_jit_are_flagged():
     fit = jax.jit(jax.vmap(lambda y, lower: eb.fit_model(normal, START, y, bounds=(lower, None))))
     result = fit(np.stack([Y, Y * np.nan, Y]), np.array([0.1, 0.1, 2.0]))
-    assert_array_equal(result.converged, [True, False, False])
+    assert_equal(result.converged, [True, False, False])
     assert np.isnan(flat((result.params["sd"][1:], result.stderr["sd"][1:]))).all()
 
 
@@ -168,12 +168,12 @@ def test_a_censored_regression_agrees_with_scipy():
         )
         assert result.converged
         assert result.loglik >= -peer.fun - 1e-9
-        assert_allclose(result.params, peer.x, atol=1e-5)
+        assert_close(result.params, peer.x, atol=1e-5)
 
 
 def agree(got, want):
     assert got.converged
-    assert_allclose(flat(got[:4]), flat(want[:4]), rtol=1e-5)
+    assert_close(flat(got[:4]), flat(want[:4]), rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close, assert_equal
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
@@ -55,13 +55,13 @@ def test_losses_and_a_penalty_agree_with_scipy(loss):
         for optimizer in (None, optax.adam(0.05)):
             result = fit(**options, bounds=bounds, optimizer=optimizer)
             assert result.converged
-            assert_allclose(result.params, want, rtol=1e-6)
-            assert_allclose(result.residuals, decay(result.params) - QUOTES, atol=1e-14)
+            assert_close(result.params, want, rtol=1e-6)
+            assert_close(result.residuals, decay(result.params) - QUOTES, atol=1e-14)
     single = [a.astype(np.float32) for a in (QUOTES, START, WEIGHTS)]
     result = jax.jit(lambda q, s, w: fit(q, s, **options | {"weights": w}, bounds=bounds))(*single)
     assert result.converged
     assert result.stderr.dtype == np.float32
-    assert_allclose(result.params, want, rtol=1e-3)
+    assert_close(result.params, want, rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -72,7 +72,7 @@ def test_a_robust_fit_and_its_errors_are_differentiable_in_the_quotes():
 
     direction = RNG.normal(size=25)
     ends = jax.jit(jax.vmap(outputs))(QUOTES + 1e-4 * np.outer([1, -1], direction))
-    assert_allclose(jax.jit(jax.jacrev(outputs))(QUOTES) @ direction, (ends[0] - ends[1]) / 2e-4, rtol=1e-3, atol=1e-5)
+    assert_close(jax.jit(jax.jacrev(outputs))(QUOTES) @ direction, (ends[0] - ends[1]) / 2e-4, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -83,8 +83,13 @@ def test_the_covariance_follows_its_definition():
     final = weights / np.maximum(np.sqrt(weights) * abs(r) / SCALE, 1)
     of_quotes, of_penalty = (np.asarray(jax.jacfwd(f)(result.params))[:, :2] for f in (decay, penalty))
     want = (final @ r**2) / (23 - 2) * np.linalg.inv(of_quotes.T * final @ of_quotes + of_penalty.T @ of_penalty)
-    assert_allclose(result.covariance, np.pad(want, (0, 1), constant_values=np.nan), rtol=1e-9)
-    assert_allclose(result.stderr, np.sqrt(np.diag(result.covariance)), rtol=1e-12)
+    assert_close(
+        result.covariance,
+        np.pad(want, (0, 1), constant_values=np.nan),
+        rtol=1e-9,
+        nans=np.pad(want * 0, (0, 1), constant_values=1) == 1,
+    )
+    assert_close(result.stderr, np.sqrt(np.diag(result.covariance)), rtol=1e-12)
     assert "Residuals of 23 quotes" in str(result)
 
 
@@ -97,7 +102,7 @@ def test_parameters_that_the_quotes_do_not_identify():
     assert result.converged
     assert [name for name, error in result.stderr.items() if np.isinf(error)] == ["late", "one", "other"]
     line = stats.linregress(X[X < 1.9], QUOTES[X < 1.9])
-    assert_allclose(result.stderr["slope"], line.stderr * (21 / 19) ** 0.5, rtol=1e-9)
+    assert_close(result.stderr["slope"], line.stderr * (21 / 19) ** 0.5, rtol=1e-9)
     assert str(result).endswith("Moves no price that has a quote: late")
 
 
@@ -115,7 +120,7 @@ def test_a_large_robust_fit_has_no_errors():
         penalty=lambda b: 0 * b,
     )
     assert result.converged
-    assert_allclose(result.params**2, truth**2 + 0.05, rtol=1e-7)
+    assert_close(result.params**2, truth**2 + 0.05, rtol=1e-7)
     assert result.stderr is result.covariance is None
     assert "std. error" not in str(result)
 
@@ -130,7 +135,7 @@ def test_the_errors_of_a_smile_are_curve_fits():
     quotes = vols(None, 0.009, 0.4) + 2e-5 * RNG.normal(size=9)
     result = eb.sabr.fit(0.03, strikes, 5.0, 0, normal_vols=quotes, rho=0.3)
     covariance = optimize.curve_fit(vols, strikes, quotes, [0.009, 0.4])[1]
-    assert_allclose(result.covariance[::2, ::2], covariance, rtol=1e-4)
+    assert_close(result.covariance[::2, ::2], covariance, rtol=1e-4)
     assert np.isnan(result.stderr["rho"])
 
 
@@ -159,10 +164,10 @@ def logit():
 
 def test_criteria_and_intervals_of_a_logit(logit):
     loglik = special.xlogy([3, 7, 12, 8], [0.3, 0.7, 0.6, 0.4]).sum()
-    assert_allclose([logit.nobs, logit.aic, logit.bic], [30, 4 - 2 * loglik, 2 * np.log(30) - 2 * loglik])
+    assert_close([logit.nobs, logit.aic, logit.bic], [30, 4 - 2 * loglik, 2 * np.log(30) - 2 * loglik])
     want = stats.norm.interval(0.9, special.logit([0.3, 0.6]), np.sqrt([1 / 3 + 1 / 7, 1 / 12 + 1 / 8]))
-    assert_allclose(logit.conf_int(0.9), want, rtol=1e-7)
-    assert_allclose(jax.jit(eb.FitResult.conf_int)(logit, 0.9), want, rtol=1e-7)
+    assert_close(logit.conf_int(0.9), want, rtol=1e-7)
+    assert_close(jax.jit(eb.FitResult.conf_int)(logit, 0.9), want, rtol=1e-7)
     for level in (0, 1, 95, np.nan):
         with pytest.raises(ValueError, match="level must be between 0 and 1"):
             logit.conf_int(level)
@@ -180,7 +185,7 @@ def test_a_result_stays_a_tuple_and_keeps_its_attributes(logit):
         logit._replace(steps=steps),
     ):
         assert type(same) is eb.FitResult
-        assert_array_equal(same.params, params)
+        assert_equal(same.params, params)
         assert (same.status, same.nobs, same.aic, same.message) == (0, 30, logit.aic, logit.message)
 
 
@@ -204,5 +209,5 @@ def test_robust_errors_of_the_ready_made_fits():
     for got, loglik, start in pairs:
         want = eb.fit_model(loglik, start, robust=True)
         assert got.converged
-        assert_allclose(got.covariance, want.covariance, rtol=1e-6, equal_nan=False)
-        assert_allclose(got.bic, want.bic, rtol=1e-10)
+        assert_close(got.covariance, want.covariance, rtol=1e-6)
+        assert_close(got.bic, want.bic, rtol=1e-10)

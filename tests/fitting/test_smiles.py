@@ -4,10 +4,10 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from jaxexpbm import sabr
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import soon
 
 STRIKES = 0.03 + np.array([-400, -200, -100, -50, -25, 0, 25, 50, 100, 200, 400]) / 1e4
@@ -32,10 +32,10 @@ def test_a_cube_is_recovered_without_a_start():
     mask = np.zeros(vols.shape, bool)
     vols[2, 3], mask[2, 3] = 9999, True
     result = sabr.fit(0.03, STRIKES, expiry, 0, normal_vols=np.ma.array(vols, mask=mask))
-    assert_array_equal(result.converged, np.arange(40) > 0)
+    assert_equal(result.converged, np.arange(40) > 0)
     for name, want in truth.items():
-        assert_allclose(result.params[name][1:], want[1:], rtol=1e-8)
-    assert_array_equal(np.isnan(result.residuals)[1:], (np.isnan(vols) | mask)[1:])
+        assert_close(result.params[name][1:], want[1:], rtol=1e-8)
+    assert_equal(np.isnan(result.residuals)[1:], (np.isnan(vols) | mask)[1:])
 
 
 @pytest.mark.slow
@@ -51,7 +51,7 @@ def test_noisy_quotes_are_fitted_at_the_weighted_minimum():
     result = sabr.fit(0.03, STRIKES, 5.0, 1, black_vols=quotes, shift=0.03, weights=weights)
     assert result.converged
     assert "volvol" in str(result)
-    assert_allclose(result.residuals, vols(**result.params) - quotes, atol=1e-13)
+    assert_close(result.residuals, vols(**result.params) - quotes, atol=1e-13)
     for name, value in result.params.items():
         slope = (vols(**result.params | {name: value + 1e-6}) - vols(**result.params | {name: value - 1e-6})) / 2e-6
         assert abs((weights * slope * result.residuals).sum()) < 1e-8
@@ -80,7 +80,7 @@ def test_basis_points_and_percentages_get_a_warning(unit):
 def test_one_smile_is_recovered():
     result = sabr.fit(0.03, STRIKES, 5.0, 0, normal_vols=sabr.normal_vol(0.03, STRIKES, 5.0, 0.009, 0, 0.3, 0.4))
     assert result.converged
-    assert_allclose(list(result.params.values()), [0.009, 0.3, 0.4], rtol=1e-9)
+    assert_close(list(result.params.values()), [0.009, 0.3, 0.4], rtol=1e-9)
 
 
 FIVE = np.array([0.02, 0.03, 0.04, 0.05, 0.06])
@@ -128,7 +128,7 @@ def test_hard_smiles_are_fitted_as_well_as_by_scipy(held):
 def test_the_largest_volvol_is_reached_but_has_not_converged():
     result = sabr.fit(0.025, FIVE - 0.015, 30.0, 1, black_vols=[0.136, 0.105, 0.087, 0.085, 0.091], shift=0.02)
     assert not result.converged
-    assert_allclose([30 * result.params["volvol"] ** 2, root_mean_square(result)], [12, 0.00139], rtol=5e-3)
+    assert_close([30 * result.params["volvol"] ** 2, root_mean_square(result)], [12, 0.00139], rtol=5e-3)
     with pytest.warns(UserWarning, match=r"strikes\[0\] is -0.02, at or below"):
         result = sabr.fit(0.02, FIVE - 0.04, 30.0, 1, black_vols=np.full(5, 0.1), shift=0.02)
     assert not result.converged
@@ -145,15 +145,13 @@ def test_a_smile_that_cannot_be_fitted_spoils_no_other(caplog):
         return sabr.fit(forward, FIVE, 5.0, beta, normal_vols=vols).params["volvol"]
 
     result = sabr.fit(0.04, FIVE, 5.0, beta, normal_vols=vols)
-    assert_array_equal(result.converged, [True, False, False, True])
+    assert_equal(result.converged, [True, False, False, True])
     for i in (0, 3):
-        assert_allclose(
-            result.residuals[i], sabr.fit(0.04, FIVE, 5.0, beta[i], normal_vols=SMILE).residuals, atol=1e-10
-        )
+        assert_close(result.residuals[i], sabr.fit(0.04, FIVE, 5.0, beta[i], normal_vols=SMILE).residuals, atol=1e-10)
     beta = np.array([0, 0, np.nan, 0])
     in_forward, in_vols = soon(jax.grad(lambda *args: volvol(*args)[0], (0, 1)))(0.04, vols)
-    assert_allclose(in_forward, (volvol(0.04001, vols) - volvol(0.03999, vols))[0] / 2e-5, rtol=1e-3)
-    assert_array_equal(in_vols[1:], 0)
+    assert_close(in_forward, (volvol(0.04001, vols) - volvol(0.03999, vols))[0] / 2e-5, rtol=1e-3)
+    assert_equal(in_vols[1:], 0)
     assert sabr.fit(0.04, FIVE, 5.0, 0, normal_vols=SMILE).converged
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         assert sabr.fit(0.04, FIVE, 5.0, 0, normal_vols=SMILE * [np.nan, 1, 1, 1, 1]).converged
@@ -169,16 +167,14 @@ def test_the_quote_at_the_forward_is_matched(beta, held):
     vols = SMILE * ([np.nan, np.nan, 1, np.nan, np.nan] if held else 1)
     result = fit(vols)
     assert result.converged
-    assert_allclose(sabr.normal_vol(0.04, 0.04, 5.0, beta=beta, **result.params), SMILE[2], rtol=1e-13)
+    assert_close(sabr.normal_vol(0.04, 0.04, 5.0, beta=beta, **result.params), SMILE[2], rtol=1e-13)
     without = SMILE * [1, 1, np.nan, 1, 1]
     with pytest.raises(ValueError, match="needs a quote at the forward"):
         fit(without)
     if not held:
-        assert_array_equal(fit(np.stack([vols, without])).converged, [True, False])
+        assert_equal(fit(np.stack([vols, without])).converged, [True, False])
         slope = soon(jax.grad(lambda factor: fit(factor * vols).params["alpha"]))(1.0)
-        assert_allclose(
-            slope, (fit(1.001 * vols).params["alpha"] - fit(0.999 * vols).params["alpha"]) / 0.002, rtol=1e-4
-        )
+        assert_close(slope, (fit(1.001 * vols).params["alpha"] - fit(0.999 * vols).params["alpha"]) / 0.002, rtol=1e-4)
 
 
 def test_strikes_in_percent_or_by_distance_get_a_warning():

@@ -3,10 +3,10 @@ import json
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 from tests.helpers import ROOT, soon
 from tools import chain_oracle
 
@@ -43,21 +43,21 @@ def test_reference_puts(dtype, tolerance):
     )
     assert got.dtype == dtype
     forward = (weights * terms["forwards"]).sum(-1)
-    assert_allclose(np.asarray(got) / forward, want / forward, rtol=0, atol=tolerance)
+    assert_close(np.asarray(got) / forward, want / forward, rtol=0, atol=tolerance)
 
 
 def test_past_fixings_and_parity_against_the_oracle():
     forwards, _, _, vols, *_, expiries, decay = DEFAULTS.values()
     a, s, r = chain_oracle.of_futures(forwards[2:], FIXINGS[2:], vols[2:], expiries[2:], decay)
     put = 0.97 * chain_oracle.put(a * 6 / 8, s, r, 54 - 102 / 8)
-    assert_allclose([price(is_call=0.0), price()], [put, put + 0.97 * (forwards.mean() - 54)], rtol=0, atol=1e-9)
+    assert_close([price(is_call=0.0), price()], [put, put + 0.97 * (forwards.mean() - 54)], rtol=0, atol=1e-9)
 
 
 def test_two_fixings():
     weights = np.r_[np.zeros(6), 0.5, 0.5]
     terms = {"fixings": np.r_[FIXINGS[:6], 0.75, 0.75 + 1 / 365], "vols": np.r_[np.ones(6), 0.255, 0.25], "decay": 0.0}
     got = price(forwards=np.full(8, 55.0), strike=55.0, discount=1.0, weights=weights, **terms)
-    assert_allclose(got, 4.790637430313, rtol=0, atol=1e-10)
+    assert_close(got, 4.790637430313, rtol=0, atol=1e-10)
 
 
 @pytest.mark.slow
@@ -65,7 +65,7 @@ def test_two_fixings():
 def test_one_volatility_without_decay_is_one_factor(vol):
     terms = {name: value for name, value in DEFAULTS.items() if name not in ("expiries", "decay")}
     vols = np.full(8, vol)
-    assert_allclose(
+    assert_close(
         price(vols=vols, decay=0.0, strike=53.375),
         discrete.on_curve(**terms | {"vols": vols, "strike": 53.375}),
         atol=1e-10,
@@ -78,7 +78,7 @@ def test_padding_may_hold_anything():
         name: np.where(weights > 0, DEFAULTS[name], v)
         for name, v in {"fixings": 0, "vols": np.nan, "expiries": -1}.items()
     }
-    assert_allclose(price(weights=weights, **junk), price(weights=weights), rtol=1e-10)
+    assert_close(price(weights=weights, **junk), price(weights=weights), rtol=1e-10)
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_gradient_in_everything():
         ordered = name in ("fixings", "expiries")
         for direction in (np.triu(np.ones((8, 8)))[2:] if ordered else np.eye(8)) if np.ndim(value) else [1.0]:
             a, b, c = (price(**point | {name: value + k * 1e-4 * direction}) for k in range(3))
-            assert_allclose(
+            assert_close(
                 np.sum(slopes[name] * direction), (4 * b - 3 * a - c) / 2e-4, rtol=1e-5, atol=3e-6, err_msg=name
             )
 
@@ -131,7 +131,7 @@ def test_calibration():
     quotes = discrete.on_futures(**book)
     result = eb.calibrate(lambda s: book | {"vols": s * book["vols"]}, 0.8, quotes, pricer=discrete.on_futures)
     assert result.converged
-    assert_allclose(result.params, 1, rtol=1e-8)
+    assert_close(result.params, 1, rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -162,4 +162,4 @@ def test_a_strip_is_smooth_in_a_small_decay():
     decay = np.array([0, 1e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3])
     expiries = 1 + np.arange(1, 13) / 12
     prices = discrete.on_futures(50.0, 50.0, np.ones(12), np.linspace(0.32, 0.28, 12), expiries=expiries, decay=decay)
-    assert_allclose(prices, np.polynomial.Polynomial.fit(decay, prices, 2)(decay), rtol=0, atol=5e-9, equal_nan=False)
+    assert_close(prices, np.polynomial.Polynomial.fit(decay, prices, 2)(decay), rtol=0, atol=5e-9)

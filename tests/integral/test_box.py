@@ -5,12 +5,12 @@ import functools
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxexpbm as eb
 from jaxexpbm._engine.programs import Effort, limited_to
 from jaxexpbm._tables.layout import BOX
+from tests.comparisons import assert_close
 from tests.helpers import BATCH, error, finish, start_python
 
 TYPES = [np.float32, np.float64]
@@ -50,11 +50,11 @@ def test_the_density_holds_in_the_whole_box(dtype):
 
 def test_a_large_call_outside_jit_takes_the_polynomial_only_where_it_holds():
     x = np.linspace(0.03, 0.09, 10_000)
-    assert_allclose(eb.logpdf(x, 0.05, 1.0), by(Effort.POLYNOMIAL, eb.logpdf)(x, 0.05, 1.0), rtol=0, atol=3e-15)
+    assert_close(eb.logpdf(x, 0.05, 1.0), by(Effort.POLYNOMIAL, eb.logpdf)(x, 0.05, 1.0), rtol=0, atol=3e-15)
     single = [a.astype(np.float32) for a in (x, np.full_like(x, 0.05), np.ones_like(x))]
-    assert_allclose(eb.logpdf(*single), eb.logpdf(x, 0.05, 1.0), rtol=0, atol=1e-5)
+    assert_close(eb.logpdf(*single), eb.logpdf(x, 0.05, 1.0), rtol=0, atol=1e-5)
     x[0] = 0.004
-    assert_allclose(eb.logpdf(x, 0.05, 1.0)[::500], eb.logpdf(x[::500], 0.05, 1.0), rtol=1e-12, atol=1e-12)
+    assert_close(eb.logpdf(x, 0.05, 1.0)[::500], eb.logpdf(x[::500], 0.05, 1.0), rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_quantiles(dtype):
     for function in (eb.ppf, eb.isf):
         got = by(Effort.POLYNOMIAL, function)(q, t.astype(dtype), nu.astype(dtype))
         want = function(q.astype(float), t, nu)
-        assert_allclose(got, want, rtol=3e-13 if dtype == np.float64 else 3e-6, equal_nan=False)
+        assert_close(got, want, rtol=3e-13 if dtype == np.float64 else 3e-6)
 
 
 def derivatives(function, x, t, nu):
@@ -136,7 +136,7 @@ def price(x, t, nu):
     return eb.asian.price(x, 1.0, t, 2.0, nu)
 
 for dtype in ("float32", "float64"):
-    with jax.enable_x64(dtype == "float64"):
+    with enable_x64(dtype == "float64"):
         own = jnp.full(100_000, 0.05)
         for function in (eb.logpdf, eb.cdf, eb.ppf, price):
             def total(p, t):

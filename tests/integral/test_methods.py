@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxexpbm as eb
 from jaxexpbm._engine.programs import Effort
 from jaxexpbm._integral import by_atlas, by_quadrature, conditional, expectation, kernels, option
+from tests.comparisons import assert_close
 from tests.helpers import SHARED_FROM, call, error, gradient, jitted, near_body, simulate
 
 pytestmark = pytest.mark.slow
@@ -40,7 +40,7 @@ def test_shared_parameters_match_own_parameters(function):
         # Under jit this is the interpolant; outside, a section of the atlas as far as it reaches.
         for got in map(np.asarray, (jitted(function)(x, t, nu), function(x, t, nu))):
             assert error(got[some], want[:-2], t) <= 1e-12
-            assert_allclose(got[-2:], want[-2:])
+            assert_close(got[-2:], want[-2:])
 
 
 def test_shared_gradients_match_own_gradients():
@@ -50,8 +50,8 @@ def test_shared_gradients_match_own_gradients():
         x[-7], weights = 1e-100, np.isin(np.arange(N), some) * 1.0
         x[-2:] = t
         (in_x, in_t, in_nu), own = weighted(x, t, nu, weights), call(gradient(eb.logpdf), x[some], t, nu)
-        assert_allclose(in_x[some], own[0], rtol=1e-7)
-        assert_allclose([in_t, in_nu], [own[1].sum(), own[2].sum()], rtol=1e-9)
+        assert_close(in_x[some], own[0], rtol=1e-7)
+        assert_close([in_t, in_nu], [own[1].sum(), own[2].sum()], rtol=1e-9)
 
 
 def test_samples_follow_the_cdf():
@@ -65,7 +65,7 @@ def test_shared_quantiles_match_own_quantiles():
     q = special.expit(np.linspace(-30, 30, N))
     for t, nu in LAWS[2:6]:
         for function in (jitted(eb.ppf), eb.ppf):
-            assert_allclose(function(q, t, nu)[::256], call(eb.ppf, q[::256], t, nu), rtol=1e-12)
+            assert_close(function(q, t, nu)[::256], call(eb.ppf, q[::256], t, nu), rtol=1e-12)
 
 
 @pytest.mark.parametrize(("t", "nu"), [(0.002, 100.0), (1.5, -0.5)])
@@ -101,7 +101,7 @@ def test_quantiles_by_atlas_match_quadrature(method, largest_t):
     rng = np.random.default_rng(4)
     t, m = laws(rng, 256, largest_t)
     fast, exact = both(method, by_quadrature.quantile, rng.uniform(-17, 17, t.size), t, m, -np.inf)
-    assert_allclose(fast, exact, rtol=1e-13, atol=3e-13)
+    assert_close(fast, exact, rtol=1e-13, atol=3e-13)
 
 
 def test_bridge_atlas_matches_quadrature():
@@ -109,7 +109,7 @@ def test_bridge_atlas_matches_quadrature():
     t, b = laws(rng, 4096, largest_t=3.19)
     log_odds = rng.uniform(-17, 17, t.size)
     fast, exact = both(by_atlas.bridge_quantile, conditional.quantile_by_quadrature, log_odds, b, t)
-    assert_allclose(fast, exact, rtol=5e-14, atol=2e-13)
+    assert_close(fast, exact, rtol=5e-14, atol=2e-13)
 
 
 @pytest.mark.parametrize("shared", [("t",), ("t", "b")])
@@ -118,7 +118,7 @@ def test_bridge_quantiles_that_share_parameters(shared):
     q = special.expit(rng.uniform(-30, 30, 2048))
     for t in (1e-4, 0.3, 7.0, 50.0):
         b = -0.4 if "b" in shared else rng.normal(0, 3, q.size)
-        assert_allclose(jitted(eb.bridge.ppf)(q, b, t)[:256], call(eb.bridge.ppf, q, b, t)[:256], rtol=1e-13)
+        assert_close(jitted(eb.bridge.ppf)(q, b, t)[:256], call(eb.bridge.ppf, q, b, t)[:256], rtol=1e-13)
 
 
 def test_sections_have_the_derivatives_of_single_points():
@@ -128,7 +128,7 @@ def test_sections_have_the_derivatives_of_single_points():
         [np.sum(call(gradient(eb.logpdf), x, 0.3 + s * h[0], -1 + s * h[1])[1:], 1) for s in (1, -1)]
         for h in 1e-5 * np.eye(2)
     ]
-    assert_allclose(shared, [(up - down) / 2e-5 for up, down in slopes], rtol=1e-7)
+    assert_close(shared, [(up - down) / 2e-5 for up, down in slopes], rtol=1e-7)
 
 
 def test_expectation_by_atlas_matches_quadrature():
@@ -140,7 +140,7 @@ def test_expectation_by_atlas_matches_quadrature():
     fast, exact = both(*(method.function for method in expectation.log_expectation.methods), k, log_p, t, m)
     covered = ~np.isnan(fast)
     assert covered.mean() > 0.99
-    assert_allclose(fast[covered], exact[covered], rtol=0, atol=1e-12)
+    assert_close(fast[covered], exact[covered], rtol=0, atol=1e-12)
 
 
 def test_implied_volatility_by_atlas_inverts_it():

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxexpbm._integral import mixture
 from jaxexpbm._integral.shape import centre, condition, inverse_centre, spread
 from jaxexpbm._integral.theta import Remainder, g_plus_rho
 from jaxexpbm._numerics import quadrature, trapezoid
+from tests.comparisons import assert_close
 from tests.helpers import domain, error
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -28,7 +28,7 @@ def test_the_peak_is_found_for_every_u_and_m(dtype):
 
 def test_inverse_centre():
     m = np.concatenate([-np.geomspace(1e-9, 1e4, 300), np.geomspace(1e-9, 700, 300)])
-    assert_allclose(inverse_centre(centre(m)), m, rtol=1e-13)
+    assert_close(inverse_centre(centre(m)), m, rtol=1e-13)
 
 
 def test_trapezoid_rule_matches_adaptive_panels(monkeypatch):

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import call, domain, error, gradient, near_body, reference
 
 
@@ -44,14 +44,14 @@ def test_second_derivatives_satisfy_the_forward_equation_and_match_differences()
     for k, second in enumerate(mixed, 1):
         h = 1e-5 * step[:, k]
         difference = (call(derivatives, *(point + h))[0][0] - call(derivatives, *(point - h))[0][0]) / (2 * h[k])
-        assert_allclose(second * s * step[k, k], difference * s * step[k, k], rtol=1e-5, atol=1e-5)
+        assert_close(second * s * step[k, k], difference * s * step[k, k], rtol=1e-5, atol=1e-5)
 
 
 def test_normal_limit():
     t, z = 1e-12, np.linspace(-3, 3, 7)
     sigma = t * np.sqrt(4 * t / 3)
-    assert_allclose(call(eb.logpdf, t + sigma * z, t, 0), stats.norm.logpdf(z) - np.log(sigma), atol=2e-5)
-    assert_allclose(call(eb.logpdf, 1e-100, 1e-100, 0), stats.norm.logpdf(0, scale=np.sqrt(4e-300 / 3)), rtol=1e-14)
+    assert_close(call(eb.logpdf, t + sigma * z, t, 0), stats.norm.logpdf(z) - np.log(sigma), atol=2e-5)
+    assert_close(call(eb.logpdf, 1e-100, 1e-100, 0), stats.norm.logpdf(0, scale=np.sqrt(4e-300 / 3)), rtol=1e-14)
 
 
 def test_dufresne_limit():
@@ -61,25 +61,25 @@ def test_dufresne_limit():
 
 def test_extreme_x():
     t, nu = np.array([1e-6, 0.01, 1, 100]), np.array([1e3, -50, 0, 2])
-    assert_allclose(call(eb.logpdf, 1e-300, t, nu), -5e299, rtol=1e-12)
-    assert_allclose(call(eb.logpdf, 1e300, t[:3], nu[:3]), -(np.log(1e300) ** 2) / (8 * t[:3]), rtol=0.1)
+    assert_close(call(eb.logpdf, 1e-300, t, nu), -5e299, rtol=1e-12)
+    assert_close(call(eb.logpdf, 1e300, t[:3], nu[:3]), -(np.log(1e300) ** 2) / (8 * t[:3]), rtol=0.1)
     assert not np.isnan(call(gradient(eb.logpdf), np.array([[1e-300], [1e300]]), t, nu)).any()
 
 
 def test_far_left_derivative_in_t_is_not_drowned():
     """Without drift, the density is exp(-1 / (2x)) / sqrt(x) times a function of t as x -> 0."""
     _, in_t, _ = call(gradient(eb.logpdf), [1e-30, 1e-100, 1e-300], 1.0, 0.0)
-    assert_allclose(in_t, -0.5 - np.pi**2 / 8, rtol=1e-9)
+    assert_close(in_t, -0.5 - np.pi**2 / 8, rtol=1e-9)
 
 
 def test_outside_the_support():
     x = np.array([-np.inf, -1, 0, np.inf])
-    assert_array_equal(call(eb.logpdf, x, 0.3, 1), -np.inf)
-    assert_array_equal(call(gradient(eb.logpdf), x, 0.3, 1), 0)
+    assert_equal(call(eb.logpdf, x, 0.3, 1), -np.inf)
+    assert_equal(call(gradient(eb.logpdf), x, 0.3, 1), 0)
     value, slopes = jax.jit(jax.vmap(jax.value_and_grad(eb.pdf, (0, 1, 2)), (0, None, None)))(
         np.append(x, [1e-300, 1e300]), 0.3, 1.0
     )
-    assert_array_equal([value, *slopes], 0)
+    assert_equal([value, *slopes], 0)
 
 
 def test_bad_arguments_give_nan():
@@ -97,13 +97,13 @@ def test_bad_arguments_give_nan():
     assert np.isnan(call(gradient(eb.logpdf), 1, -1, 0)[1])
     got = call(eb.logpdf, 3.0, 0.07, 200 / 0.07, [0, -1, np.nan, np.inf, 3, 1])
     assert np.isnan(got[:4]).all()
-    assert_allclose(got[4], call(eb.logpdf, 1, 0.07, 200 / 0.07) - np.log(3), rtol=1e-13)
+    assert_close(got[4], call(eb.logpdf, 1, 0.07, 200 / 0.07) - np.log(3), rtol=1e-13)
 
 
 def test_kinds_of_input():
     want = call(eb.logpdf, [1, 2], 1, 0)
     for x in ([1, 2], (1.0, 2.0), np.array([1, 2]), pd.Series([1.0, 2.0], index=[5, 3])):
-        assert_allclose(eb.logpdf(x, 1), want, rtol=1e-13)
+        assert_close(eb.logpdf(x, 1), want, rtol=1e-13)
     assert eb.pdf(np.empty((0, 3)), [1, 2, 3]).shape == (0, 3)
     assert jax.eval_shape(eb.logpdf, np.ones((2, 1), np.float32), 1, np.arange(3)) == jax.ShapeDtypeStruct(
         (2, 3), np.float32
@@ -115,9 +115,7 @@ def test_kinds_of_input():
 def test_hartman_watson():
     rows = reference("hartman_watson")
     assert error(call(eb.log_hartman_watson, rows["r"], rows["t"]), rows["log_theta"], rows["t"]) <= 1e-12
-    assert_array_equal(
-        call(eb.log_hartman_watson, [0, np.inf, -1, 1], [1, 1, 1, 0]), [-np.inf, -np.inf, np.nan, np.nan]
-    )
+    assert_equal(call(eb.log_hartman_watson, [0, np.inf, -1, 1], [1, 1, 1, 0]), [-np.inf, -np.inf, np.nan, np.nan])
 
 
 def test_hartman_watson_transform_is_bessel():
@@ -125,7 +123,7 @@ def test_hartman_watson_transform_is_bessel():
     for r in (0.01, 1.0, 30.0):
         t = np.exp(log_t)
         integral = integrate.trapezoid(np.exp(call(eb.log_hartman_watson, r, t) - 2 * t) * t, log_t)
-        assert_allclose(integral, special.iv(2, r), rtol=1e-12)
+        assert_close(integral, special.iv(2, r), rtol=1e-12)
 
 
 def test_hartman_watson_satisfies_its_heat_equation():
@@ -147,4 +145,4 @@ def test_joint_density_has_the_reference_marginal(x, t, nu):
 
 def test_joint_density_at_the_edges():
     got = call(eb.joint_logpdf, [0, np.inf, 1, 1, 1e-300, 1], [0, 0, np.inf, np.nan, 0, 0], [1, 1, 1, 1, 1, -1], 0)
-    assert_allclose(got, [-np.inf, -np.inf, -np.inf, np.nan, -2e300, np.nan], rtol=1e-12)
+    assert_close(got, [-np.inf, -np.inf, -np.inf, np.nan, -2e300, np.nan], rtol=1e-12)

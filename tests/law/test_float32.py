@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
+from tests.comparisons import assert_close
 from tests.helpers import SHARED_FROM, domain, error, near_body, simulate
 
 pytestmark = pytest.mark.slow
@@ -37,7 +38,7 @@ VALUES = {
 
 def both(function, *args):
     args = [np.asarray(a, np.float32) for a in args]
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = function(*args)
     assert single.dtype == np.float32
     return np.asarray(single, float), np.asarray(function(*(a.astype(float) for a in args)))
@@ -77,14 +78,14 @@ def test_far_end_point():
 
 
 def test_factors_that_underflow_alone():
-    assert_allclose(*both(eb.laplace, 1.5e-35, 5.56e-4, 83400), rtol=1e-4)
-    assert_allclose(*both(eb.asian.price, 100, 1e33, 15.4, 1, 5.71), rtol=1e-4)
+    assert_close(*both(eb.laplace, 1.5e-35, 5.56e-4, 83400), rtol=1e-4)
+    assert_close(*both(eb.asian.price, 100, 1e33, 15.4, 1, 5.71), rtol=1e-4)
 
 
 def test_shared_parameters():
     for t, nu in [(1e-5, 3e4), (0.01, -19000.0), (0.05, -2.0), (5.0, 0.5)]:
         x = near_body(np.random.default_rng(1), np.full(SHARED_FROM, t), nu).astype(np.float32)
-        with jax.enable_x64(False):
+        with enable_x64(False):
             single = eb.logpdf(x, t, nu)
         assert error(single[::32], eb.logpdf(x[::32].astype(float), float(np.float32(t)), nu), t) <= 1e-4
 
@@ -92,20 +93,20 @@ def test_shared_parameters():
 def test_fit_converges():
     for t, nu in [(1e-5, 3e3), (0.1, 1.0), (2.0, 1.0)]:
         x = simulate(np.random.default_rng(0), t, nu, 200, 500)[0].astype(np.float32)
-        with jax.enable_x64(False):
+        with enable_x64(False):
             single = jax.device_get(eb.fit(x))
         double = jax.device_get(eb.fit(x.astype(float)))
         assert single.converged
         for name in ("t", "nu"):
             assert abs(single.params[name] - double.params[name]) < 0.05 * double.stderr[name]
-            assert_allclose(single.stderr[name], double.stderr[name], rtol=0.02)
+            assert_close(single.stderr[name], double.stderr[name], rtol=0.02)
 
 
 def test_weighted_calibration_converges():
     book = {"spot": 100.0, "strike": np.array([80.0, 100.0, 125.0]), "maturity": 1.0}
     quotes = np.asarray(eb.asian.price(**book, vol=[0.3, 0.4, 0.3]))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = eb.asian.calibrate(lambda vol: {**book, "vol": vol}, 0.15, quotes, weights=[1, 0, 2])
     assert result.converged
-    assert_allclose(result.params, 0.3, rtol=1e-4)
-    assert_allclose(result.residuals[1], eb.asian.price(100, 100, 1, 0.3) - quotes[1], rtol=1e-4)
+    assert_close(result.params, 0.3, rtol=1e-4)
+    assert_close(result.residuals[1], eb.asian.price(100, 100, 1, 0.3) - quotes[1], rtol=1e-4)

@@ -2,10 +2,10 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import call, gradient
 
 LAWS = [
@@ -47,9 +47,9 @@ def exact(function):
 
 
 def assert_matches(value, slopes, want):
-    assert_allclose(value, want[0], rtol=1e-12)
-    assert_allclose(slopes[0] * T / value, want[1] * T / value, rtol=1e-9, atol=1e-9)
-    assert_allclose(slopes[1], want[2], rtol=1e-9)
+    assert_close(value, want[0], rtol=1e-12)
+    assert_close(slopes[0] * T / value, want[1] * T / value, rtol=1e-9, atol=1e-9)
+    assert_close(slopes[1], want[2], rtol=1e-9)
 
 
 def test_mean():
@@ -71,20 +71,18 @@ def test_integer_moments(k):
 def test_real_moments():
     t = np.geomspace(1e-12, 100, 15)
     # Bougerol's identity gives E A^-1/2 = t^-1/2.
-    assert_allclose(call(eb.moment, -0.5, t, 0), t**-0.5, rtol=1e-12)
+    assert_close(call(eb.moment, -0.5, t, 0), t**-0.5, rtol=1e-12)
     k = np.array([-30, -2.5, -1, 0, 0.7])
     dufresne = 2**-k * special.gamma(4 - k) / special.gamma(4)
-    assert_allclose(call(eb.moment, k, 50, -4), dufresne, rtol=1e-12)
-    assert_allclose(
-        call(gradient(eb.moment), k, 50, -4)[0], -dufresne * (np.log(2) + special.digamma(4 - k)), rtol=1e-9
-    )
-    assert_array_equal(call(eb.moment, [8, 50, np.nan, np.inf], 100, 0), [np.inf, np.inf, np.nan, np.nan])
+    assert_close(call(eb.moment, k, 50, -4), dufresne, rtol=1e-12)
+    assert_close(call(gradient(eb.moment), k, 50, -4)[0], -dufresne * (np.log(2) + special.digamma(4 - k)), rtol=1e-9)
+    assert_equal(call(eb.moment, [8, 50, np.nan, np.inf], 100, 0), [np.inf, np.inf, np.nan, np.nan])
 
 
 def test_laplace_of_the_dufresne_limit():
     p = np.geomspace(1e-6, 1e5, 12)
     want = 2 * (p / 2) ** 1.5 * special.kv(3, np.sqrt(2 * p)) / special.gamma(3)
-    assert_allclose(call(eb.laplace, p, 60, -3), want, rtol=1e-12)
+    assert_close(call(eb.laplace, p, 60, -3), want, rtol=1e-12)
 
 
 def test_laplace_without_drift():
@@ -92,19 +90,19 @@ def test_laplace_without_drift():
     z = np.linspace(-9, 9, 20001)
     for t, p in [(1e-10, 3e10), (1e-3, 2000), (0.2, 3)]:
         want = np.average(np.cos(np.sqrt(2 * p) * np.sinh(np.sqrt(t) * z)), weights=np.exp(-z * z / 2))
-        assert_allclose(call(eb.laplace, p, t, 0), want, rtol=1e-12)
+        assert_close(call(eb.laplace, p, t, 0), want, rtol=1e-12)
 
 
 def test_laplace_gradients_and_ends():
     t, nu = np.array([1e-10, 0.5, 30]), np.array([0, -1, 0.5])
-    assert_allclose(call(gradient(eb.laplace), 0, t, nu)[0], -call(eb.mean, t, nu), rtol=1e-12)
+    assert_close(call(gradient(eb.laplace), 0, t, nu)[0], -call(eb.mean, t, nu), rtol=1e-12)
     point = np.array([0.7, 2.0, 0.3])
     differences = [(call(eb.laplace, *(point + h)) - call(eb.laplace, *(point - h))) / 2e-5 for h in 1e-5 * np.eye(3)]
-    assert_allclose(call(gradient(eb.laplace), *point), differences, rtol=1e-8)
-    assert_allclose(call(eb.laplace, [0, -1, np.inf, 1e300, np.nan], 1, 0), [1, np.inf, 0, 0, np.nan], rtol=1e-14)
+    assert_close(call(gradient(eb.laplace), *point), differences, rtol=1e-8)
+    assert_close(call(eb.laplace, [0, -1, np.inf, 1e300, np.nan], 1, 0), [1, np.inf, 0, 0, np.nan], rtol=1e-14)
 
 
 def test_scale_and_bad_parameters():
-    assert_allclose([eb.mean(1, -1, 3), eb.var(1, -1, 3)], [3, 9 * call(eb.var, 1, -1)], rtol=1e-14)
+    assert_close([eb.mean(1, -1, 3), eb.var(1, -1, 3)], [3, 9 * call(eb.var, 1, -1)], rtol=1e-14)
     assert np.isnan([call(f, [0, 101, 1], [0, 0, 201]) for f in (eb.mean, eb.var)]).all()
-    assert_allclose(jax.hessian(eb.mean, 1)(1.0, -1.0), 4 / 3, rtol=1e-13)
+    assert_close(jax.hessian(eb.mean, 1)(1.0, -1.0), 4 / 3, rtol=1e-13)

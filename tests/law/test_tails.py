@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import call, domain, error, gradient, near_body, reference
 
 
@@ -37,7 +37,7 @@ def test_slope_is_the_density_and_flux_holds():
     x = near_body(rng, t, nu, spread=2)
     in_x, in_t, _ = call(gradient(eb.logcdf), x, t, nu)
     hazard = np.exp(call(eb.logpdf, x, t, nu) - call(eb.logcdf, x, t, nu))
-    assert_allclose(in_x, hazard, rtol=1e-7)
+    assert_close(in_x, hazard, rtol=1e-7)
     terms = hazard * np.stack(
         [2 * x * (x * call(gradient(eb.logpdf), x, t, nu)[0]), 2 * (1 - nu) * x, -np.ones_like(x)]
     )
@@ -48,11 +48,11 @@ def test_slope_is_the_density_and_flux_holds():
 def test_far_left_derivative_in_t():
     """As x -> 0 the ratio of the cdf to the density no longer depends on t."""
     _, in_t, _ = call(gradient(eb.logcdf), [1e-30, 1e-100], 1.0, 0.0)
-    assert_allclose(in_t, call(gradient(eb.logpdf), [1e-30, 1e-100], 1.0, 0.0)[1], rtol=1e-9)
+    assert_close(in_t, call(gradient(eb.logpdf), [1e-30, 1e-100], 1.0, 0.0)[1], rtol=1e-9)
     # Either side of the point where -1 / (2x) is set apart.
     x, h = np.array([2e-4, 1e-4]), 1e-5
     difference = (call(eb.logcdf, x, 0.5 + h, 1) - call(eb.logcdf, x, 0.5 - h, 1)) / (2 * h)
-    assert_allclose(call(gradient(eb.logcdf), x, 0.5, 1)[1], difference, rtol=1e-7)
+    assert_close(call(gradient(eb.logcdf), x, 0.5, 1)[1], difference, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -75,15 +75,15 @@ def test_monotone_from_zero_to_infinity():
     cdf, sf = call(eb.cdf, x, t, nu), call(eb.sf, x, t, nu)
     assert (np.diff(cdf) >= 0).all()
     assert (np.diff(sf) <= 0).all()
-    assert_array_equal(cdf[:, [0, 1, -1]], [[0, 0, 1]] * 2)
-    assert_allclose(cdf + sf, 1, rtol=1e-15)
-    assert_allclose(cdf, np.exp(call(eb.logcdf, x, t, nu)), rtol=1e-12)
-    assert_allclose(sf, np.exp(call(eb.logsf, x, t, nu)), rtol=1e-12)
+    assert_equal(cdf[:, [0, 1, -1]], [[0, 0, 1]] * 2)
+    assert_close(cdf + sf, 1, rtol=1e-15)
+    assert_close(cdf, np.exp(call(eb.logcdf, x, t, nu)), rtol=1e-12)
+    assert_close(sf, np.exp(call(eb.logsf, x, t, nu)), rtol=1e-12)
 
 
 @pytest.mark.slow
 def test_ends_have_zero_gradient_and_bad_arguments_give_nan():
-    assert_array_equal(call(gradient(eb.logcdf), [-1, 0, np.inf], 0.5, 1), 0)
+    assert_equal(call(gradient(eb.logcdf), [-1, 0, np.inf], 0.5, 1), 0)
     for function in (eb.cdf, eb.sf, eb.logcdf, eb.logsf, eb.ppf, eb.isf):
         assert np.isnan(call(function, [np.nan, 0.5, 0, 0.5, 1], [1, 0, -1, 1, 101], [0, 0, 0, 300, 0])).all()
 
@@ -104,12 +104,12 @@ def test_quantiles_invert_the_tails(inverse, log_tail):
 @pytest.mark.slow
 def test_quantiles_of_the_dufresne_limit():
     q = np.array([1e-100, 1e-5, 0.3, 0.5, 0.9])
-    assert_allclose(call(eb.ppf, q, 60, -3), stats.invgamma.ppf(q, 3, scale=0.5), rtol=1e-12)
+    assert_close(call(eb.ppf, q, 60, -3), stats.invgamma.ppf(q, 3, scale=0.5), rtol=1e-12)
 
 
 def test_quantile_ends():
-    assert_array_equal(call(eb.ppf, [0, 1, -0.1, 1.1], 1, 0), [0, np.inf, np.nan, np.nan])
-    assert_array_equal(call(eb.isf, [0, 1, -0.1, 1.1], 1, 0), [np.inf, 0, np.nan, np.nan])
+    assert_equal(call(eb.ppf, [0, 1, -0.1, 1.1], 1, 0), [0, np.inf, np.nan, np.nan])
+    assert_equal(call(eb.isf, [0, 1, -0.1, 1.1], 1, 0), [np.inf, 0, np.nan, np.nan])
 
 
 @pytest.mark.slow
@@ -117,4 +117,4 @@ def test_quantile_gradients_are_implicit():
     q, t, nu = np.array([1e-20, 0.2, 0.9, 0.5]), np.array([0.01, 0.3, 2, 40]), np.array([30, -1, 0.5, -2])
     x, (in_q, in_t, in_nu) = call(jax.jit(jax.vmap(jax.value_and_grad(eb.ppf, (0, 1, 2)))), q, t, nu)
     f_x, f_t, f_nu = call(gradient(eb.logcdf), x, t, nu)
-    assert_allclose([in_q, in_t, in_nu], [1 / (q * f_x), -f_t / f_x, -f_nu / f_x], rtol=1e-8, atol=1e-12)
+    assert_close([in_q, in_t, in_nu], [1 / (q * f_x), -f_t / f_x, -f_nu / f_x], rtol=1e-8, atol=1e-12)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxexpbm._numerics import roots
+from tests.comparisons import assert_close
 
 ROOTS = np.linspace(-0.9, 0.9, 37)
 
@@ -26,8 +26,8 @@ def solve(f, tolerance=1e-6):
 )
 def test_roots(f):
     root, last = solve(f)
-    assert_allclose(root, ROOTS, rtol=0, atol=1e-6)
-    assert_allclose(last, ROOTS, rtol=0, atol=2e-6)
+    assert_close(root, ROOTS, rtol=0, atol=1e-6)
+    assert_close(last, ROOTS, rtol=0, atol=2e-6)
 
 
 @pytest.mark.parametrize("f", [lambda x: x * jnp.nan, lambda x: jnp.where(x < 0, -jnp.inf, jnp.inf), lambda x: x + 5])

@@ -7,6 +7,7 @@ import pytest
 from jaxexpbm._numerics.special import add_term
 from jaxexpbm._numerics.waves import cosines
 from jaxexpbm._numerics.waves.series import series
+from tests.comparisons import assert_close
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
@@ -21,9 +22,9 @@ def with_derivatives(function, args, tangents, cotangent):
     return jax.jit(lambda *args: (jax.jvp(function, args, tangents), jax.vjp(function, *args)[1](cotangent)))(*args)
 
 
-def assert_close(got, want, tolerance):
+def assert_each_close(got, want, tolerance):
     for a, b in zip(jax.tree.leaves(got), want, strict=True):
-        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * abs(b).max())
+        assert_close(a, b, rtol=0, atol=tolerance * abs(b).max())
 
 
 @pytest.mark.parametrize(("rows", "n"), [(1, 56), (3, 56), (1, 160), (3, 160), (3, 512)])
@@ -39,7 +40,7 @@ def test_coefficients_and_their_derivatives(rows, n):
         (slope * cotangent[:, None]).sum(2),
         (cos * cotangent[:, None]).sum(2),
     )
-    assert_close(with_derivatives(cosines.coefficients, (x, masses), (dx, d_masses), cotangent), want, 1e-11)
+    assert_each_close(with_derivatives(cosines.coefficients, (x, masses), (dx, d_masses), cotangent), want, 1e-11)
 
 
 @pytest.mark.parametrize(("points", "n", "sines"), [(3, 56, True), (50, 56, False), (50, 84, True), (9000, 80, False)])
@@ -57,7 +58,7 @@ def test_series_and_their_derivatives(points, n, sines):
         (wave * cotangent[..., None]).sum(1),
     )
     got = with_derivatives(lambda *args: series(*args, sines=sines), (x, coefficients), (dx, d_coefficients), cotangent)
-    assert_close(got, want, 1e-11)
+    assert_each_close(got, want, 1e-11)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -69,4 +70,4 @@ def test_adding_a_term_keeps_the_digits_of_a_narrow_law_and_has_no_bias(dtype):
     errors = (np.asarray(g) / np.log1p(0.75 * growth) - 1) / np.finfo(dtype).eps
     assert abs(errors).max() < 5
     assert dtype == np.float64 or abs(errors.mean()) < 0.1
-    np.testing.assert_allclose(in_q, (growth / (1 + 0.75 * growth)).astype(float), rtol=30 * np.finfo(dtype).eps)
+    assert_close(in_q, (growth / (1 + 0.75 * growth)).astype(float), rtol=30 * np.finfo(dtype).eps)

@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from jaxexpbm import asian
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import call, error, reference
 
 DEFAULTS = {
@@ -65,7 +65,7 @@ def forward(rate, dividend, maturity, **_):
 def test_reference_prices(column):
     rows = reference("asian")
     terms = {name: rows[name] for name in DEFAULTS if name != "is_call"}
-    assert_allclose(price(**terms, is_call=column == "call"), rows[column], rtol=1e-10)
+    assert_close(price(**terms, is_call=column == "call"), rows[column], rtol=1e-10)
 
 
 @pytest.mark.parametrize("column", ["log_call", "log_put"])
@@ -87,14 +87,14 @@ def test_reference_log_prices(column):
 
 def test_linetsky():
     spot, maturity, vol, rate, want = np.array(LINETSKY).T
-    assert_allclose(price(spot=spot, strike=2, maturity=maturity, vol=vol, rate=rate), want, rtol=0, atol=5.1e-11)
+    assert_close(price(spot=spot, strike=2, maturity=maturity, vol=vol, rate=rate), want, rtol=0, atol=5.1e-11)
 
 
 def test_parity_convexity_monotonicity_and_the_geometric_bound():
     terms = book()
     strike, maturity, vol, rate, dividend = terms.values()
     discount, value = np.exp(-rate * maturity), price(**terms)
-    assert_allclose(value - price(**terms, is_call=0), discount * (forward(**terms) - strike), atol=1e-11)
+    assert_close(value - price(**terms, is_call=0), discount * (forward(**terms) - strike), atol=1e-11)
     lower, upper = (price(**{**terms, "strike": strike * k}) for k in (0.99, 1.01))
     assert (lower + upper - 2 * value > -1e-12).all()
     assert (price(**{**terms, "vol": vol * 1.01}) >= value).all()
@@ -134,28 +134,26 @@ def test_greeks_match_differences_in_the_hard_cases(case):
         -slope(price, "maturity"),
         slope(price, "rate"),
     )
-    assert_allclose(greeks(**terms), want, rtol=1e-6, atol=1e-8)
+    assert_close(greeks(**terms), want, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("vol", [1e-5, 1e-8, 0])
 def test_vanishing_volatility(vol):
     strike, average = np.array([90, 110]), forward(0.04, 0, 1)
-    assert_allclose(price(vol=vol, strike=strike), np.exp(-0.04) * np.maximum(average - strike, 0), rtol=1e-14)
+    assert_close(price(vol=vol, strike=strike), np.exp(-0.04) * np.maximum(average - strike, 0), rtol=1e-14)
     got = greeks(vol=vol, strike=strike)
-    assert_allclose([got.delta, got.gamma, got.vega], [[np.exp(-0.04) * average / 100, 0], [0, 0], [0, 0]], rtol=1e-14)
+    assert_close([got.delta, got.gamma, got.vega], [[np.exp(-0.04) * average / 100, 0], [0, 0], [0, 0]], rtol=1e-14)
     # At the money the price is linear in the volatility.
     at_the_money = greeks(vol=vol, rate=0)
     assert np.isfinite(at_the_money).all()
-    assert_allclose(
-        [price(vol=vol, rate=0), at_the_money.vega], np.array([vol, 1]) * 100 / np.sqrt(6 * np.pi), rtol=1e-9
-    )
+    assert_close([price(vol=vol, rate=0), at_the_money.vega], np.array([vol, 1]) * 100 / np.sqrt(6 * np.pi), rtol=1e-9)
 
 
 @pytest.mark.parametrize("maturity", [1e-12, 0])
 def test_vanishing_maturity(maturity):
     terms = {"maturity": maturity, "strike": [90, 110, 90], "elapsed": [0, 0, 1], "average": 95}
-    assert_allclose(price(**terms), [10, 0, 5], atol=1e-10)
-    assert_allclose(greeks(**terms).theta, [0.04 * 10 - 2, 0, 0.04 * 5 - 5], atol=1e-9)
+    assert_close(price(**terms), [10, 0, 5], atol=1e-10)
+    assert_close(greeks(**terms).theta, [0.04 * 10 - 2, 0, 0.04 * 5 - 5], atol=1e-9)
     assert np.isfinite(greeks(maturity=maturity)).all()
 
 
@@ -170,7 +168,7 @@ def test_bad_arguments_give_nan():
 
 def test_grad_and_hessian_give_the_greeks():
     delta, gamma = jax.jit(jax.value_and_grad(jax.grad(lambda spot: asian.price(spot, 100, 1, 0.2, 0.04))))(100.0)
-    assert_allclose([delta, gamma], greeks()[:2], rtol=1e-10)
+    assert_close([delta, gamma], greeks()[:2], rtol=1e-10)
 
 
 def test_implied_vol_recovers_the_volatility():
@@ -178,18 +176,18 @@ def test_implied_vol_recovers_the_volatility():
     value = price(**terms)
     determined = greeks(**terms).vega * 1e-9 > 1e-14 * value + 1e-300
     assert determined.mean() > 0.9
-    assert_allclose(
+    assert_close(
         by_name(asian.implied_vol, price=value, **terms)[determined], terms["vol"][determined], rtol=0, atol=1e-9
     )
     far = {"strike": [20, 1000], "is_call": [0, 1]}
-    assert_allclose(by_name(asian.implied_vol, price=price(**far), **far), 0.2, rtol=1e-12)
+    assert_close(by_name(asian.implied_vol, price=price(**far), **far), 0.2, rtol=1e-12)
 
 
 def test_implied_vol_outside_the_bounds():
     got = by_name(asian.implied_vol, price=[-1, 9.9, 10, 100, 101, np.nan, 100], strike=[90] * 6 + [0], rate=0)
-    assert_array_equal(got, [np.nan, np.nan, 0, np.nan, np.nan, np.nan, np.nan])
+    assert_equal(got, [np.nan, np.nan, 0, np.nan, np.nan, np.nan, np.nan])
 
 
 def test_implied_vol_has_implicit_gradients():
     got, known = jax.grad(asian.implied_vol, (0, 1))(price(), 100.0, 100, 1, 0.04), greeks()
-    assert_allclose(got, [1 / known.vega, -known.delta / known.vega], rtol=1e-9)
+    assert_close(got, [1 / known.vega, -known.delta / known.vega], rtol=1e-9)

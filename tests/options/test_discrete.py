@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxexpbm import asian
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import jitted
 
 MONTHS = np.arange(1, 13) / 12
@@ -40,14 +40,14 @@ def black(forward, strike, deviation):
 
 def test_cerny_and_kyriakou():
     got = discrete.price(100, [90, 100, 110], np.arange(13) / 12, 0.17801, 0.0367)
-    assert_allclose(got, [11.9049157, 4.8819616, 1.3630380], rtol=0, atol=5e-8)
+    assert_close(got, [11.9049157, 4.8819616, 1.3630380], rtol=0, atol=5e-8)
 
 
 def test_one_fixing_is_black_scholes():
     strike = np.array([60.0, 100, 170])
     want = np.exp(-0.1) * black(100 * np.exp(0.06), strike, 0.3 * np.sqrt(2))
-    assert_allclose(discrete.price(100, strike, [2.0], 0.3, 0.05, 0.02), want, rtol=1e-12)
-    assert_allclose(discrete.average_strike(100, [0.0], 0.3, 0.05, 0.02, expiry=2.0), want[1], rtol=1e-12)
+    assert_close(discrete.price(100, strike, [2.0], 0.3, 0.05, 0.02), want, rtol=1e-12)
+    assert_close(discrete.average_strike(100, [0.0], 0.3, 0.05, 0.02, expiry=2.0), want[1], rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -65,7 +65,7 @@ def test_one_fixing_is_black_scholes():
     ],
 )
 def test_prices_without_optionality(case, want):
-    assert_allclose(price(**case), want, rtol=1e-13)
+    assert_close(price(**case), want, rtol=1e-13)
 
 
 @pytest.mark.slow
@@ -92,16 +92,16 @@ def test_greeks_match_differences(case):
 
     gamma = slope(lambda **t: greeks(**t).delta, "spot")
     want = slope(price, "spot"), gamma, slope(price, "vol"), -slope(price, "fixings", "payment"), slope(price, "rate")
-    assert_allclose(greeks(**terms), want, rtol=1e-6, atol=1e-7)
+    assert_close(greeks(**terms), want, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.slow
 def test_greeks_at_volatility_zero():
-    assert_allclose(greeks(vol=0.0, strike=90.0)[:3], [np.exp(-0.055) * np.exp(0.03 * MONTHS).mean(), 0, 0], rtol=1e-13)
+    assert_close(greeks(vol=0.0, strike=90.0)[:3], [np.exp(-0.055) * np.exp(0.03 * MONTHS).mean(), 0, 0], rtol=1e-13)
     at_the_money = greeks(vol=0.0, dividend=0.05, weights=np.r_[np.full(8, 1 / 8), np.zeros(4)])
     assert np.isfinite(at_the_money).all()
     deviation = np.sqrt(np.minimum.outer(MONTHS[:8], MONTHS[:8]).mean())
-    assert_allclose(at_the_money.vega, 100 * np.exp(-0.055) * deviation / np.sqrt(2 * np.pi), rtol=1e-9)
+    assert_close(at_the_money.vega, 100 * np.exp(-0.055) * deviation / np.sqrt(2 * np.pi), rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -109,18 +109,18 @@ def test_a_fixing_now_and_a_running_average():
     fixings = MONTHS - MONTHS[2]
     with_spot = {"fixings": fixings, "observed": np.r_[90.0, 95, NOTHING[2:]]}
     observed = {"fixings": fixings, "observed": np.r_[90.0, 95, 100, np.full(9, 1e9)]}
-    assert_allclose(price(**with_spot), price(**observed), rtol=1e-14)
-    assert_allclose(price(fixings=fixings, observed=92.5), price(**observed), rtol=1e-13)
+    assert_close(price(**with_spot), price(**observed), rtol=1e-14)
+    assert_close(price(fixings=fixings, observed=92.5), price(**observed), rtol=1e-13)
     assert greeks(**with_spot).delta > greeks(**observed).delta + 0.02
-    assert_allclose(greeks(**with_spot).theta, greeks(**observed).theta, rtol=1e-12)
+    assert_close(greeks(**with_spot).theta, greeks(**observed).theta, rtol=1e-12)
 
 
 @pytest.mark.slow
 def test_a_fixing_of_weight_zero_may_hold_anything():
     weights = np.r_[0, np.full(9, 1 / 9), 0, 0]
     junk = np.r_[-1, MONTHS[1:10], np.nan, 0]
-    assert_allclose(price(fixings=junk, weights=weights), price(weights=weights), rtol=1e-13)
-    assert_allclose(greeks(fixings=junk, weights=weights), greeks(weights=weights), rtol=1e-11)
+    assert_close(price(fixings=junk, weights=weights), price(weights=weights), rtol=1e-13)
+    assert_close(greeks(fixings=junk, weights=weights), greeks(weights=weights), rtol=1e-11)
 
 
 def paths(times, vol, n=400_000):
@@ -148,7 +148,7 @@ def test_prices_match_simulation(expiry):
 def test_an_average_strike_is_a_fixed_strike_read_backwards():
     """The symmetry of Henderson and Wojakowski, which swaps the rate and the dividend."""
     got = discrete.average_strike(100, MONTHS, 0.3, 0.05, 0.02)
-    assert_allclose(got, price(fixings=MONTHS - 1 / 12, rate=0.02, dividend=0.05, is_call=0.0, payment=1.0), rtol=1e-12)
+    assert_close(got, price(fixings=MONTHS - 1 / 12, rate=0.02, dividend=0.05, is_call=0.0, payment=1.0), rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -160,16 +160,16 @@ def test_a_flat_curve_and_its_buckets():
         forwards, 100.0, fixings, vols, np.exp(-0.055)
     )
     known = greeks(**SEASONED)
-    assert_allclose(
+    assert_close(
         [value, deltas[3:] @ forwards[3:] / 100, vegas.sum()], [price(**SEASONED), known.delta, known.vega], rtol=1e-10
     )
-    assert_array_equal(vegas[:3], 0)
+    assert_equal(vegas[:3], 0)
 
 
 @pytest.mark.slow
 def test_a_flat_total_variance_is_one_lognormal():
     forwards = np.linspace(70, 90, 12)
-    assert_allclose(discrete.on_curve(forwards, 85, MONTHS, 0.4 / np.sqrt(MONTHS)), black(80, 85, 0.4), rtol=1e-12)
+    assert_close(discrete.on_curve(forwards, 85, MONTHS, 0.4 / np.sqrt(MONTHS)), black(80, 85, 0.4), rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -183,7 +183,7 @@ def test_implied_vol():
     value[:2] = -1, 500
     got = discrete.implied_vol(value, **terms)
     assert np.isnan(got[:2]).all()
-    assert_allclose(got[2:], vol[2:], rtol=1e-8)
+    assert_close(got[2:], vol[2:], rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -193,7 +193,7 @@ def test_implied_vol_has_implicit_gradients():
         jax.grad(lambda value, spot: discrete.implied_vol(value, spot, **terms), (0, 1))(price(), 100.0),
         greeks(),
     )
-    assert_allclose(got, [1 / known.vega, -known.delta / known.vega], rtol=1e-9)
+    assert_close(got, [1 / known.vega, -known.delta / known.vega], rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -235,7 +235,7 @@ def test_calibration_with_a_discrete_pricer():
     quotes = discrete.price(**book, vol=0.3, dividend=0.02)
     result = asian.calibrate(lambda p: book | p, {"vol": 0.2, "dividend": 0.0}, quotes, pricer=discrete.price)
     assert result.converged
-    assert_allclose([result.params["vol"], result.params["dividend"]], [0.3, 0.02], rtol=1e-8)
+    assert_close([result.params["vol"], result.params["dividend"]], [0.3, 0.02], rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -248,7 +248,7 @@ def test_memory_of_a_large_book():
 @pytest.mark.parametrize("observed", [90.0, [90.0], [[90.0], [90.0]], [90.0, np.nan, np.nan, np.nan]])
 def test_a_running_average_leaves_the_fixing_of_today_to_the_spot(observed):
     fixings = [-0.25, 0, 0.25, 0.5]
-    assert_allclose(discrete.price(110.0, 100.0, fixings, 0.2, observed=observed), 5.6382, atol=5e-5)
+    assert_close(discrete.price(110.0, 100.0, fixings, 0.2, observed=observed), 5.6382, atol=5e-5)
 
 
 @pytest.mark.slow
@@ -256,4 +256,4 @@ def test_a_new_trade_ignores_its_running_average():
     fixings = [0, 0.25, 0.5, 0.75]
     assert discrete.price(110.0, 100.0, fixings, 0.2, observed=0.0) == discrete.price(110.0, 100.0, fixings, 0.2)
     want = discrete.average_strike(110.0, fixings, 0.2)
-    assert_allclose(discrete.average_strike(110.0, fixings, 0.2, observed=-1.0), want, rtol=1e-14)
+    assert_close(discrete.average_strike(110.0, fixings, 0.2, observed=-1.0), want, rtol=1e-14)

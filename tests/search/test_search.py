@@ -13,10 +13,10 @@ import optax
 import pandas as pd
 import pytest
 from jax.scipy.stats import bernoulli, norm
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close, assert_equal
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
 
@@ -55,8 +55,8 @@ def test_far_starts_reach_the_minimum_with_scipys_errors(name, dtype):
     result = curve_fit(curve, np.array(start, dtype), quotes.astype(dtype), max_steps=1000)
     assert result.converged
     errors = np.sqrt(np.diag(covariance))
-    assert_allclose((result.params - want) / errors, 0, atol=1e-4 if dtype == np.float64 else 0.2)
-    assert_allclose(result.stderr, errors, rtol=1e-4 if dtype == np.float64 else 0.05)
+    assert_close((result.params - want) / errors, 0, atol=1e-4 if dtype == np.float64 else 0.2)
+    assert_close(result.stderr, errors, rtol=1e-4 if dtype == np.float64 else 0.05)
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ def test_a_minimum_of_the_likelihood_on_a_bound_is_left():
     z = np.array([-4.0, -1, 2, 5, 3])
     result = eb.fit_model(lambda b: norm.logpdf(z, 0, jnp.sqrt(1 + b**2)), 0.0, bounds=(0, None))
     assert result.converged
-    assert_allclose(result.params, 10**0.5, rtol=1e-8)
+    assert_close(result.params, 10**0.5, rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -125,7 +125,7 @@ def test_each_way_to_stop_has_its_status_and_names_its_cause():
 def test_a_batch_has_a_message_for_each_fit_and_takes_the_same_steps(capsys):
     y = np.stack([Z, np.where(np.arange(50) == 7, np.nan, Z), 3 + 2 * Z])
     batch = jax.jit(jax.vmap(lambda y: eb.fit_model(normal, START, y, progress=True)))(y)
-    assert_array_equal(batch.status, [0, 6, 0])
+    assert_equal(batch.status, [0, 6, 0])
     assert "row 7" in batch.message[1]
     assert not capsys.readouterr().out
     single = eb.fit_model(normal, START, y[2], progress=True)
@@ -164,7 +164,7 @@ def test_an_optimiser_that_stalls_hands_over(optimizer):
     for max_steps in (None, 150):
         result = eb.fit_model(normal, START, 3 + 2 * Z, optimizer=optimizer, max_steps=max_steps)
         assert result.converged
-        assert_allclose(result.params["sd"], 2 * Z.std(), rtol=1e-8)
+        assert_close(result.params["sd"], 2 * Z.std(), rtol=1e-8)
 
 
 def test_an_optimiser_that_cannot_work_is_refused():
@@ -177,7 +177,7 @@ def test_optima_that_are_not_regular():
     for y in (0.0, 1.0):
         result = eb.fit_model(lambda p, y: bernoulli.logpmf(y, p), 0.5, np.full(10, y), bounds=(0, 1))
         assert result.converged
-        assert_allclose([result.params, result.stderr], [y, np.nan], atol=1e-14)
+        assert_close([result.params, result.stderr], [y, np.nan], atol=1e-14)
 
     def powell(b):
         return jnp.stack([b[0] + 10 * b[1], 5**0.5 * (b[2] - b[3]), (b[1] - 2 * b[2]) ** 2, 3 * (b[0] - b[3]) ** 2])
@@ -185,7 +185,7 @@ def test_optima_that_are_not_regular():
     start = np.array([3.0, -1, 0, 1])
     for result in (curve_fit(powell, start, np.zeros(4)), eb.fit_model(lambda b: -(powell(b) ** 2), start)):
         assert result.converged
-        assert_allclose(result.params, 0, atol=1e-4)
+        assert_close(result.params, 0, atol=1e-4)
 
     far = eb.fit_model(lambda centre: -optax.huber_loss(1e4 + Z - centre), 0.0)
     assert far.converged
@@ -196,8 +196,8 @@ def test_equal_bounds_hold_a_parameter_and_a_frame_keeps_its_columns():
     frame = pd.DataFrame({"z": Z, "name": "a"})
     with jax.debug_nans(True), jax.debug_infs(True):
         result = eb.fit_model(lambda p, d: normal(p, d["z"]), START, frame, bounds={"mean": (0.5, 0.5)})
-    assert_allclose([result.params["mean"], result.params["sd"]], [0.5, np.mean((Z - 0.5) ** 2) ** 0.5], rtol=1e-8)
-    assert_allclose(result.aic, 2 - 2 * result.loglik)
+    assert_close([result.params["mean"], result.params["sd"]], [0.5, np.mean((Z - 0.5) ** 2) ** 0.5], rtol=1e-8)
+    assert_close(result.aic, 2 - 2 * result.loglik)
 
 
 @pytest.mark.slow
@@ -211,8 +211,8 @@ def test_a_valid_row_keeps_its_nan(has_bad_row):
 
     x = np.nan_to_num(z)[used]
     got, in_y = jax.jit(jax.value_and_grad(slope, 1))(z, y, 1.0 * used)
-    assert_allclose(got, x @ y[used] / (x @ x), rtol=1e-9)
-    assert_allclose(in_y[used], x / (x @ x), rtol=1e-9)
+    assert_close(got, x @ y[used] / (x @ x), rtol=1e-9)
+    assert_close(in_y[used], x / (x @ x), rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -220,4 +220,4 @@ def test_a_model_that_swallows_the_fast_paths_nan():
     x = np.append(0.1 * np.exp(0.3 * Z), 5e-5)
     result = eb.fit_model(lambda t: jnp.nan_to_num(eb.logpdf(x, t)), 0.1)
     assert result.converged
-    assert_allclose(result.loglik, eb.logpdf(x, result.params).sum(), rtol=1e-10)
+    assert_close(result.loglik, eb.logpdf(x, result.params).sum(), rtol=1e-10)

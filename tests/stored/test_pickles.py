@@ -3,9 +3,9 @@ import re
 
 import jax
 import pytest
-from numpy.testing import assert_array_equal
 
 import jaxexpbm as eb
+from tests.comparisons import assert_equal
 from tests.helpers import ROOT, finish, start_python
 
 
@@ -21,7 +21,7 @@ def test_released_pickles_load_whole(release):
     kinds = [eb.ExpFunctional, eb.ExpFunctional, eb.FitResult, eb.asian.Greeks, eb.asian.Calibration]
     assert list(map(type, objects.values())) == kinds
     assert objects["law"].pdf(100.0) == pytest.approx(0.023028, abs=1e-6)
-    assert_array_equal(objects["plain_law"].t, [0.1, 0.2])
+    assert_equal(objects["plain_law"].t, [0.1, 0.2])
     assert objects["fit"].params["sigma"] == pytest.approx(0.30895633)
     assert objects["fit"].covariance.shape == (2, 2)
     assert objects["greeks"].rho == pytest.approx(0.35170489)
@@ -41,4 +41,4 @@ def test_new_pickles_name_public_paths():
     for original in stored("0_2").values():
         data = pickle.dumps(original)
         assert not re.search(rb"jaxexpbm[.a-z]*\._", data)
-        jax.tree.map(assert_array_equal, pickle.loads(data), original)
+        jax.tree.map(assert_equal, pickle.loads(data), original)

@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
+from tests.comparisons import assert_close, assert_equal
 from tests.helpers import ROOT
 from tools.sum_oracle import Sum
 
@@ -30,20 +31,20 @@ TAIL = np.exp(np.minimum(column("logcdf"), column("logsf")))
 
 @pytest.mark.slow
 def test_reference_probabilities_and_prices():
-    assert_allclose(LAWS.cdf(X), np.exp(column("logcdf")), rtol=0, atol=1e-12)
+    assert_close(LAWS.cdf(X), np.exp(column("logcdf")), rtol=0, atol=1e-12)
     size = np.maximum(X, LAWS.mean())
-    assert_allclose(LAWS.stop_loss(X) / size, np.exp(column("log_call")) / size, rtol=0, atol=1e-13)
+    assert_close(LAWS.stop_loss(X) / size, np.exp(column("log_call")) / size, rtol=0, atol=1e-13)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["logpdf", "logcdf", "logsf"])
 def test_reference_logarithms(name):
-    assert_allclose(getattr(LAWS, name)(X), column(name), rtol=0, atol=1e-8)
+    assert_close(getattr(LAWS, name)(X), column(name), rtol=0, atol=1e-8)
 
 
 @pytest.mark.slow
 def test_reference_densities():
-    assert_allclose(LAWS.pdf(X), np.exp(column("logpdf")), rtol=1e-8)
+    assert_close(LAWS.pdf(X), np.exp(column("logpdf")), rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -58,7 +59,7 @@ def test_reference_quantiles():
 def test_float32_prices():
     short = np.array([len(row["means"]) <= 252 for row in ROWS])
     means, variances = (padded(name)[short, :, :252].astype(np.float32) for name in ("means", "variances"))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         got = eb.LognormalSum(means, variances).stop_loss(X[short].astype(np.float32))
     assert got.dtype == np.float32
     assert (abs(np.asarray(got) - np.exp(column("log_call"))[short]) < 1e-5 * means.sum(-1)).all()
@@ -85,10 +86,10 @@ def test_wide_and_uneven_schedules(times, total):
     oracle = Sum(means, variances, reach=9.0)
     law = law_of(means, variances)
     x = np.asarray(law.ppf([1e-5, 0.01, 0.3, 0.7, 0.99, 1 - 1e-5]))
-    assert_allclose(np.exp([oracle.logcdf(v) for v in x]), [1e-5, 0.01, 0.3, 0.7, 0.99, 1 - 1e-5], atol=1e-11, rtol=0)
-    assert_allclose(law.logpdf(x), [oracle.logpdf(v) for v in x], atol=1e-7, rtol=0)
+    assert_close(np.exp([oracle.logcdf(v) for v in x]), [1e-5, 0.01, 0.3, 0.7, 0.99, 1 - 1e-5], atol=1e-11, rtol=0)
+    assert_close(law.logpdf(x), [oracle.logpdf(v) for v in x], atol=1e-7, rtol=0)
     size = np.maximum(x, means.sum())
-    assert_allclose(law.stop_loss(x) / size, np.exp([oracle.log_option(v, 1) for v in x]) / size, atol=1e-12, rtol=0)
+    assert_close(law.stop_loss(x) / size, np.exp([oracle.log_option(v, 1) for v in x]) / size, atol=1e-12, rtol=0)
 
 
 @pytest.mark.slow
@@ -109,14 +110,14 @@ def test_a_fixing_in_a_second_and_one_in_a_year(total):
             steps = np.log(np.maximum(x * np.exp(s * np.linspace(-9, 9, 7)) - 1, 0)) / later + later / 2
         return integrate.quad(given, -9, 9, points=np.clip(steps, -9, 9), epsabs=1e-13, epsrel=0, limit=500)[0]
 
-    assert_allclose(law.cdf(x), [cdf(v) for v in x], atol=1e-11, rtol=0)
+    assert_close(law.cdf(x), [cdf(v) for v in x], atol=1e-11, rtol=0)
 
 
 @pytest.mark.slow
 def test_a_fixing_that_is_now_but_for_rounding():
     x = np.array([1.01, 1.1, 1.5, 2, 10, 300])
     got = law_of([1, 1], [4 * (0.1 + 0.2 - 0.3), 4]).cdf(x)
-    assert_allclose(got, stats.lognorm(2, 1, np.exp(-2)).cdf(x), rtol=1e-10)
+    assert_close(got, stats.lognorm(2, 1, np.exp(-2)).cdf(x), rtol=1e-10)
 
 
 @pytest.mark.slow
@@ -130,8 +131,8 @@ def test_the_continuous_law_is_the_limit(sigma):
     weights = np.where(k <= steps, np.where((k == 0) | (k == steps), 0.5, 1) / steps, 0)
     law = eb.LognormalSum.from_gbm(100.0, 0.05, sigma, (np.minimum(k, steps) / steps)[:, None], weights[:, None])
     for got, want in [(law.stop_loss(x), continuous.stop_loss(x)), (law.std()[:, 0], continuous.std())]:
-        assert_allclose(got[1], want, rtol=1e-5 * sigma**2)
-        assert_allclose((4 * got[1] - got[0]) / 3, want, rtol=1e-8)
+        assert_close(got[1], want, rtol=1e-5 * sigma**2)
+        assert_close((4 * got[1] - got[0]) / 3, want, rtol=1e-8)
 
 
 MEANS = np.array([3.0, 1, 0, 2, 2, 1, 4, 1, 2, 3, 1, 0])
@@ -153,8 +154,8 @@ def test_gradients_in_every_term(name, at):
         return (4 * b - 3 * a - c) / (2 * h)
 
     later = np.triu(np.ones((12, 12)))
-    assert_allclose(in_means, slopes(np.eye(12), 0 * later, 1e-4), rtol=1e-6, atol=1e-8)
-    assert_allclose(later @ in_variances, slopes(0 * later, later, 1e-5), rtol=1e-6, atol=1e-7)
+    assert_close(in_means, slopes(np.eye(12), 0 * later, 1e-4), rtol=1e-6, atol=1e-8)
+    assert_close(later @ in_variances, slopes(0 * later, later, 1e-5), rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -164,22 +165,22 @@ def test_gradient_of_a_sharp_law():
 
     value, point = jax.jit(value), np.ones(3)
     differences = [(value(point + h) - value(point - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
-    assert_allclose(jax.grad(value)(point), differences, rtol=1e-6, atol=1e-10)
+    assert_close(jax.grad(value)(point), differences, rtol=1e-6, atol=1e-10)
 
 
 @pytest.mark.slow
 def test_edges():
     law = law_of([2, 1, 1], [0, 0.1, 0.2])
     x = np.array([-np.inf, 2, 2.001, 1e9, np.inf, np.nan])
-    assert_array_equal(law.cdf(x), [0, 0, 0, 1, 1, np.nan])
-    assert_array_equal(law.logcdf(x), [-np.inf, -np.inf, np.nan, 0, 0, np.nan])
-    assert_array_equal(law.logpdf(x), [-np.inf, -np.inf, np.nan, np.nan, -np.inf, np.nan])
-    assert_allclose(law.stop_loss(x), [np.inf, 2, 1.999, 0, 0, np.nan])
-    assert_array_equal(law.ppf([0, 1, 1e-200, -1, 2, np.nan]), [2, np.inf, np.nan, np.nan, np.nan, np.nan])
+    assert_equal(law.cdf(x), [0, 0, 0, 1, 1, np.nan])
+    assert_equal(law.logcdf(x), [-np.inf, -np.inf, np.nan, 0, 0, np.nan])
+    assert_equal(law.logpdf(x), [-np.inf, -np.inf, np.nan, np.nan, -np.inf, np.nan])
+    assert_close(law.stop_loss(x), [np.inf, 2, 1.999, 0, 0, np.nan])
+    assert_equal(law.ppf([0, 1, 1e-200, -1, 2, np.nan]), [2, np.inf, np.nan, np.nan, np.nan, np.nan])
     constant = law_of([2, 1], [0, 0])
-    assert_array_equal(constant.cdf([1, 2, 3, 4, 5, 6]), [0, 0, 1, 1, 1, 1])
-    assert_array_equal(constant.stop_loss([1, 2, 3, 4, 5, 6]), [2, 1, 0, 0, 0, 0])
-    assert_array_equal(constant.ppf(np.linspace(0, 1, 6)), 3)
+    assert_equal(constant.cdf([1, 2, 3, 4, 5, 6]), [0, 0, 1, 1, 1, 1])
+    assert_equal(constant.stop_loss([1, 2, 3, 4, 5, 6]), [2, 1, 0, 0, 0, 0])
+    assert_equal(constant.ppf(np.linspace(0, 1, 6)), 3)
 
 
 @pytest.mark.slow
@@ -203,7 +204,7 @@ def test_an_unresolved_law_is_nan():
 def test_padding_may_hold_any_variance():
     x = np.linspace(1, 3, 6)
     want = law_of([1, 1], [0.1, 0.2]).cdf(x)
-    assert_allclose(law_of([0, 1, 0, 0, 1, 0], [9, 0.1, np.nan, 0, 0.2, np.inf]).cdf(x), want, atol=1e-14)
+    assert_close(law_of([0, 1, 0, 0, 1, 0], [9, 0.1, np.nan, 0, 0.2, np.inf]).cdf(x), want, atol=1e-14)
 
 
 @pytest.mark.slow
@@ -214,10 +215,10 @@ def test_axes_of_points_and_of_schedules():
     law = eb.LognormalSum.from_gbm(100.0, 0.0, sigma[..., 0, 0], times)
     assert law.batch_shape == (3, 2)
     got = law.cdf(x)
-    assert_allclose(jax.vmap(law.cdf)(x[:, 0, 0]), got, atol=1e-14)
-    assert_allclose(got[1, 2, 0], law_of([50, 50], 1.5**2 * times[0]).cdf(np.full(6, x[1, 0, 0]))[0], atol=1e-14)
+    assert_close(jax.vmap(law.cdf)(x[:, 0, 0]), got, atol=1e-14)
+    assert_close(got[1, 2, 0], law_of([50, 50], 1.5**2 * times[0]).cdf(np.full(6, x[1, 0, 0]))[0], atol=1e-14)
     assert law.cdf(np.empty((0, 1, 1))).shape == (0, 3, 2)
-    assert_array_equal(pickle.loads(pickle.dumps(law)).means, law.means)
+    assert_equal(pickle.loads(pickle.dumps(law)).means, law.means)
     with pytest.raises(ValueError, match="means has 3, variances has 2"):
         eb.LognormalSum([1, 2, 3], [1, 2])
 
@@ -227,16 +228,16 @@ def test_samples():
     law = eb.LognormalSum(MEANS, VARIANCES)
     draws = np.asarray(law.sample(jax.random.key(0), 50_000))
     assert stats.kstest(draws, law.cdf).pvalue > 0.01
-    assert_allclose([draws.mean(), draws.std()], [law.mean(), law.std()], rtol=0.02)
+    assert_close([draws.mean(), draws.std()], [law.mean(), law.std()], rtol=0.02)
 
     def payoff(scale):
         return jnp.maximum(eb.LognormalSum(MEANS, scale * VARIANCES).sample(jax.random.key(0), 50_000) - 20, 0).mean()
 
     want = jax.grad(lambda scale: eb.LognormalSum(MEANS, scale * VARIANCES).stop_loss(20.0))(1.0)
-    assert_allclose(jax.grad(payoff)(1.0), want, rtol=0.03)
+    assert_close(jax.grad(payoff)(1.0), want, rtol=0.03)
 
 
 def test_a_few_terms_match_the_oracle():
     law, oracle = eb.LognormalSum(MEANS, VARIANCES), Sum(MEANS, VARIANCES)
     x = np.linspace(10, 40, 6)
-    assert_allclose(law.cdf(x), np.exp([oracle.logcdf(v) for v in x]), rtol=1e-11)
+    assert_close(law.cdf(x), np.exp([oracle.logcdf(v) for v in x]), rtol=1e-11)

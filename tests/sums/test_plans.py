@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxexpbm as eb
+from tests.comparisons import assert_close
 
 TIMES = np.array([0.0, 1, 2, 2, 4.5, 7, 10, 11, 12, 15, 18, 20])
 AMOUNTS = np.array([2.0, 1, 0, 1, 3, 1, 1, 0, 2, 1, 1, 4])
@@ -37,7 +37,7 @@ def test_deposits_grow_as_a_simulated_fund():
 def test_constant_parameters_give_a_price():
     cost = eb.LognormalSum.from_payments(AMOUNTS, TIMES, 0.05, [[0.1], [0.2]])
     want = eb.LognormalSum.from_gbm(1.0, [0.1**2 - 0.05, 0.2**2 - 0.05], [0.1, 0.2], TIMES, AMOUNTS)
-    assert_allclose([cost.means, cost.variances], [want.means, want.variances], rtol=1e-14)
+    assert_close([cost.means, cost.variances], [want.means, want.variances], rtol=1e-14)
     with pytest.raises(ValueError, match="times has 12, sigma has 2"):
         eb.LognormalSum.from_payments(1.0, TIMES, 0.05, [0.1, 0.2])
 
@@ -49,4 +49,4 @@ def test_padding_may_hold_anything(junk):
         return [make(amounts, times, mu, sigma).std() for make in made]
 
     padded = (np.insert(a, [5, 12], v) for a, v in zip((AMOUNTS, TIMES, MU, SIGMA), (0, junk, junk, junk), strict=True))
-    assert_allclose(laws(*padded), laws(AMOUNTS, TIMES, MU, SIGMA), rtol=1e-13)
+    assert_close(laws(*padded), laws(AMOUNTS, TIMES, MU, SIGMA), rtol=1e-13)

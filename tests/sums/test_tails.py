@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxexpbm as eb
+from jaxexpbm._engine.versions import enable_x64
 from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 from tests.helpers import ROOT
 from tools.sum_oracle import Sum
 
@@ -52,7 +53,7 @@ def test_reference_logarithms(name, dtype):
     tolerance, least, *_ = PROMISE[dtype]
     got = logarithm(name, *terms(dtype), X.astype(dtype))
     assert got.dtype == dtype
-    assert_allclose(np.asarray(got)[least < TAIL], column(name)[least < TAIL], rtol=0, atol=tolerance)
+    assert_close(np.asarray(got)[least < TAIL], column(name)[least < TAIL], rtol=0, atol=tolerance)
 
 
 def random_terms(rng):
@@ -110,13 +111,13 @@ def test_uneven_quantiles():
     is_right = true["logsf"] < true["logcdf"]
     law = eb.LognormalSum(true["means"], true["variances"])
     got = np.where(is_right, law.isf(np.exp(true["logsf"])), law.ppf(np.exp(true["logcdf"])))
-    assert_allclose(got, true["x"], rtol=1e-9)
+    assert_close(got, true["x"], rtol=1e-9)
 
 
 def test_reference_quantiles():
     is_left = column("logcdf") < -1
     got = np.asarray(eb.LognormalSum(*terms(np.float64)).ppf(np.where(is_left, TAIL, 0.5)))
-    assert_allclose(got[is_left], X[is_left], rtol=1e-9)
+    assert_close(got[is_left], X[is_left], rtol=1e-9)
 
 
 @in_both_types
@@ -138,7 +139,7 @@ def test_float32_quantiles_of_the_longest_and_widest_sums():
     variances = np.float32([[[16]], [[8]]]) * np.arange(1, 2001, dtype=np.float32) / 2000
     given = np.ones(2000, np.float32), variances, np.float32([1e-7, 1e-3, 0.3])
     isf = jax.jit(lambda means, variances, q: eb.LognormalSum(means, variances).isf(q))
-    assert_allclose(isf(*given), isf(*(a.astype(float) for a in given)), rtol=1e-4)
+    assert_close(isf(*given), isf(*(a.astype(float) for a in given)), rtol=1e-4)
 
 
 @in_both_types
@@ -147,7 +148,7 @@ def test_implied_vol_far_from_the_money(dtype):
     oracle = Sum(100 * np.exp(0.05 * MONTHS) / 12, 0.09 * MONTHS)
     prices = np.exp([oracle.log_option(k, np.sign(k - 100)) - 0.05 for k in strike])
     given = (a.astype(dtype) for a in (prices, np.array(100), strike, MONTHS))
-    assert_allclose(
+    assert_close(
         discrete.implied_vol(*given, 0.05, is_call=strike > 100), 0.3, rtol=1e-8 if dtype == np.float64 else 1e-3
     )
 
@@ -160,7 +161,7 @@ def test_gradients_in_the_tails():
         return np.array([oracle.logpdf(v) for v in x])
 
     got = jax.jit(jax.jacrev(lambda sigma: eb.LognormalSum.from_gbm(100.0, 0.05, sigma, MONTHS).logpdf(x)))(0.3)
-    assert_allclose(got, (logpdf(0.3 + 1e-6) - logpdf(0.3 - 1e-6)) / 2e-6, rtol=1e-7)
+    assert_close(got, (logpdf(0.3 + 1e-6) - logpdf(0.3 - 1e-6)) / 2e-6, rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["logpdf", "logsf"])
@@ -178,9 +179,9 @@ def test_derivatives_of_an_uneven_law(name):
 
     slopes = jax.jit(jax.jacrev(lambda t: getattr(eb.LognormalSum(*terms(t)), name)(x)))
     steps, zero = 1e-5 * np.eye(3), np.zeros(3)
-    assert_allclose(slopes(zero).T, [(true(h) - true(-h)) / 2e-5 for h in steps], rtol=1e-6, atol=1e-7)
+    assert_close(slopes(zero).T, [(true(h) - true(-h)) / 2e-5 for h in steps], rtol=1e-6, atol=1e-7)
     _, curvature = jax.jvp(slopes, (zero,), (np.ones(3),))
-    assert_allclose(curvature, (slopes(zero + 1e-5) - slopes(zero - 1e-5)) / 2e-5, rtol=1e-5, atol=1e-5)
+    assert_close(curvature, (slopes(zero + 1e-5) - slopes(zero - 1e-5)) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
 def test_the_slope_in_the_variance_of_an_imminent_fixing_in_float32():
@@ -198,7 +199,7 @@ def test_the_slope_in_the_variance_of_an_imminent_fixing_in_float32():
     slopes = jax.jit(jax.jacrev(lambda v: eb.LognormalSum(np.ones(2, v.dtype), v).logpdf(x.astype(v.dtype))))
     got = slopes(np.float32([1e-8, total]))[:, 0]
     assert got.dtype == np.float32
-    assert_allclose(got, jax.vmap(true)(np.log(x)), rtol=0.01, atol=2e-3)
+    assert_close(got, jax.vmap(true)(np.log(x)), rtol=0.01, atol=2e-3)
 
 
 def test_float32_slopes_in_tiny_variances_under_a_tilt():
@@ -211,7 +212,7 @@ def test_float32_slopes_in_tiny_variances_under_a_tilt():
         return np.array([oracle.logsf(v) for v in x.astype(float)])
 
     got = jax.jit(jax.jacrev(lambda v: eb.LognormalSum(means, v).logsf(x)))(variances)[:, 0]
-    assert_allclose(got, (true(1e-6) - true(-1e-6)) / 2e-6, rtol=0.03)
+    assert_close(got, (true(1e-6) - true(-1e-6)) / 2e-6, rtol=0.03)
 
 
 @pytest.mark.usefixtures("default_promotion")
@@ -225,9 +226,9 @@ def test_maximum_likelihood_in_float32_with_an_outlier():
         gradient, terms = with_gradient(theta, draws)
         return np.mean(np.asarray(terms), dtype=float), np.asarray(gradient, float)
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         draws = eb.LognormalSum.from_gbm(100.0, 0.05, 0.3, MONTHS).sample(jax.random.key(0), 5000).at[0].set(500.0)
         with_gradient = jax.jit(jax.grad(loss, has_aux=True))
         found = optimize.minimize(objective, [0.0, -1.0], jac=True, tol=1e-3)
     assert found.success
-    assert_allclose([found.x[0], np.exp(found.x[1])], [0.05, 0.3], atol=0.012)
+    assert_close([found.x[0], np.exp(found.x[1])], [0.05, 0.3], atol=0.012)
