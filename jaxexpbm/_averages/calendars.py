@@ -4,14 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+BUSINESS_DAY, DAY, INTRADAY = "business day", "day", "period"
+
 _DAY = np.timedelta64(1, "D")
-_LONGEST_HOLIDAY = 12  # days between two trading days
+_LONGEST_HOLIDAY = 12  # days between two business days
+# Markets close on up to 7% of their business days. A short series may also hold one whole week of holidays.
+_SHARE_OF_HOLIDAYS, _WEEK_OF_HOLIDAYS = 0.1, 7
+_SATURDAY, _SUNDAY = 5, 6
+_WEEKS_TO_A_PATTERN = 3  # from which a weekday that has no dates is taken to be closed
+
+_HOW_TO_GET_TRADING_TIME = (
+    "The times without a row, nights and weekends too, are taken as missing periods, in which the price moves as in "
+    "any other. For trading time, pass averages.dropna().to_numpy() in calendar order, with a horizon such as "
+    "1 / (252 * bars in a day). If they are missing periods, reindex averages with NaN."
+)
+_ABSENT_DAYS = (
+    "Every day of the week has rows, so a day without one is taken as a missing period. If that is meant, pass "
+    "averages.asfreq('D'). If the market was closed then, pass averages.to_numpy() in calendar order, with a horizon."
+)
+_ODD_BUSINESS_DAYS = (
+    "The days without a row are taken as weekends and holidays, which are no periods, but they do not quite look so. "
+    "If that is meant, pass averages.to_numpy() in calendar order, with a horizon. If some are missing periods, "
+    "reindex averages with NaN for those."
+)
 
 
 class Calendar(NamedTuple):
     name: str
     years: float  # the length of a period
     numbers: np.ndarray  # of the period of each date, from 0
+    doubt: str | None = None  # unless the dates leave no other reading
 
 
 class _Unit(NamedTuple):
@@ -42,26 +64,54 @@ def _by_spacing(unit: _Unit, dates: np.ndarray) -> np.ndarray | None:
     return numbers if steps.min() == 1 and keeps_step and is_regular else None
 
 
+def _days_since_a_monday(dates: np.ndarray) -> np.ndarray:
+    return (dates.astype("datetime64[D]") - np.datetime64("1970-01-05")).astype(int)
+
+
 def _by_membership(unit: _Unit, dates: np.ndarray) -> np.ndarray | None:
     """For labels that wander over their periods. They show a calendar only if most periods are present."""
     if unit.months:
         numbers = dates.astype("datetime64[M]").astype(int) // unit.months
     else:
-        numbers = (dates.astype("datetime64[D]") - np.datetime64("1970-01-05")).astype(int) // 7
+        numbers = _days_since_a_monday(dates) // 7
     steps = np.diff(numbers)
     is_dense = steps.min() == 1 and np.mean(steps == 1) >= 0.9 and np.median(np.diff(dates) / _DAY) > 0.75 * unit.days
     return numbers - numbers[0] if is_dense else None
 
 
-def _of_short_periods(gaps: np.ndarray) -> Calendar | None:
-    """Evenly spaced hours or minutes, of which some may be absent; or trading days, of which none is."""
-    if gaps.min() < 0.75:
-        steps = np.round(gaps / gaps.min()).astype(int)
-        is_even = np.allclose(gaps / gaps.min(), steps, rtol=0, atol=0.01) and np.mean(steps == 1) >= 0.5
-        return Calendar("period", gaps.min() / 365, np.r_[0, steps.cumsum()]) if is_even else None
-    days = np.round(gaps)
-    is_daily = days.max() <= _LONGEST_HOLIDAY and np.mean(days == 1) >= 0.5
-    return Calendar("day", days.mean() / 365, np.arange(len(gaps) + 1)) if is_daily else None
+def _within_days(gaps: np.ndarray) -> Calendar | None:
+    """Evenly spaced hours or minutes, of which some may be absent."""
+    steps = np.round(gaps / gaps.min()).astype(int)
+    if not np.allclose(gaps / gaps.min(), steps, rtol=0, atol=0.01) or np.mean(steps == 1) < 0.5:
+        return None
+    doubt = _HOW_TO_GET_TRADING_TIME if steps.max() > 1 else None
+    return Calendar(INTRADAY, gaps.min() / 365, np.r_[0, steps.cumsum()], doubt)
+
+
+def _of_days(first: np.ndarray, gaps: np.ndarray) -> Calendar | None:
+    """Business days, if some days of the week are closed. Otherwise all days, of which some may be absent."""
+    steps = np.round(gaps).astype(int)
+    # Most days must be there. Read month first, the firsts of months would be a few days of each January.
+    if np.mean(steps == 1) < 0.5 or (steps.max() > _LONGEST_HOLIDAY and steps.mean() > 2):
+        return None
+    numbers = np.r_[0, steps.cumsum()]
+    weekdays = (_days_since_a_monday(first) + np.arange(numbers[-1] + 1)) % 7
+    possible, present = (np.bincount(days, minlength=7) for days in (weekdays, weekdays[numbers]))
+    is_closed = present < possible * (present / np.maximum(possible, 1)).max() / 2
+    if possible.min() < _WEEKS_TO_A_PATTERN:
+        # Too short for a pattern of its own, so only the usual weekend counts.
+        is_weekend = np.isin(np.arange(7), [_SATURDAY, _SUNDAY])
+        is_closed = is_weekend & ~present[is_weekend].any()
+    if steps.max() == 1 or not is_closed.any():
+        return Calendar(DAY, 1 / 365, numbers, _ABSENT_DAYS if steps.max() > 1 else None)
+    if steps.max() > _LONGEST_HOLIDAY:
+        return None
+    has_weekend = is_closed.sum() == 2 and (is_closed & np.roll(is_closed, 1)).any() and not present[is_closed].any()
+    holidays = (possible - present)[~is_closed].sum()
+    is_certain = has_weekend and holidays <= _WEEK_OF_HOLIDAYS + _SHARE_OF_HOLIDAYS * len(numbers)
+    return Calendar(
+        BUSINESS_DAY, steps.mean() / 365, np.arange(len(numbers)), None if is_certain else _ODD_BUSINESS_DAYS
+    )
 
 
 def calendar_of(dates: np.ndarray, frequency: str | None = None) -> Calendar | None:
@@ -77,13 +127,14 @@ def calendar_of(dates: np.ndarray, frequency: str | None = None) -> Calendar | N
             has_own_rhythm = len(gaps) > 2 and np.ptp(gaps) == 0 and abs(gaps[0] - unit.days) > 1  # such as four weeks
             if not has_own_rhythm and (numbers := numbers_in(unit, dates)) is not None:
                 return Calendar(unit.name, unit.years, numbers)
-    return _of_short_periods(gaps)
+    # A day is 23 hours long when the clocks go forward.
+    return _within_days(gaps) if gaps.min() < 0.75 else _of_days(dates[0], gaps)
 
 
 def changes_frequency(calendar: Calendar) -> bool:
     """Whether three long steps in a row are equal, as those of quarters are among months."""
     steps = np.diff(calendar.numbers)
-    if len(steps) < 3 or calendar.name == "period":
+    if len(steps) < 3 or calendar.name == INTRADAY:
         return False
     runs = np.lib.stride_tricks.sliding_window_view(steps, 3)
     return bool(((runs.min(1) >= 3) & (np.ptp(runs, axis=1) <= (calendar.name == "week"))).any())

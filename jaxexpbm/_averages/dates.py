@@ -1,188 +1,177 @@
-"""From the dates of a pandas series of averages to consecutive periods.
+"""From the dates of a series of averages to consecutive periods.
 
-The rule: the rows are sorted by date. The dates keep a calendar, and a period of it without a row is missing. If two
-readings remain, the horizon may choose between them. Whatever is not certain gets a warning.
+The rule:
+
+1. The labels are read as dates, in every spelling that fits them (`labels.py`). If some of those keep the rows in
+   order, or in reverse, the others are dropped.
+2. The rows are sorted by date. The dates keep a calendar (`calendars.py`), and a period of it without a row is missing
+   (`timelines.py`). Between business days, weekends and holidays are no periods.
+3. If several readings remain, the one whose period is as long as the horizon is taken; or else the one with the fewest
+   missing periods.
+4. A reading is silent only if it is certain. Otherwise a warning states it, and says how to get another. Certain are
+   weeks and longer periods, business days, and days or hours without a gap: if no other spelling fits, and if they add
+   at most half as many missing periods as there are rows.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxexpbm._averages.calendars import Calendar, calendar_of, changes_frequency
 from jaxexpbm._averages.labels import read_labels
+from jaxexpbm._averages.spellings import keeps_order
+from jaxexpbm._averages.summaries import Dated
+from jaxexpbm._averages.timelines import ABSENT, ALIKE, Timeline, on_calendars, sorted_rows
+from jaxexpbm._calls.arguments import axes_of
 from jaxexpbm._checks import faults
-from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._engine.programs import is_readable, primals
 
-_ALIKE = 1.6  # the ratio up to which two lengths are those of one kind of period, as 1 / 252 and 1 / 365 are
-
-
-class Timeline(NamedTuple):
-    """For each consecutive period the row that holds it, or -1; and the length of a period in years, if known."""
-
-    rows: np.ndarray
-    years: float | None = None
-    period: str = "period"
-    doubt: str | None = None  # a warning, if this reading is chosen
+_NO_CALENDAR = (
+    "The dates fit no calendar of hours, days, weeks, months, quarters or years, so the rows are taken as consecutive "
+    "periods. Pass averages.to_numpy() if that is meant, or a horizon for each row."
+)
 
 
-def _sorted_rows(index: Any, dates: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    """One row for each date. An empty row without a date, or with another row's, is left out."""
-    if (undated := np.isnat(dates) & is_known).any():
-        row = np.argmax(undated)
-        raise ValueError(f"The average in row {row} has no date: its label is {index[row]!r}. Mend it, or drop it.")
-    rows = np.lexsort((~is_known, dates))[: np.count_nonzero(~np.isnat(dates))]
-    repeats = np.r_[False, dates[rows[1:]] == dates[rows[:-1]]]
-    if (twice := rows[repeats & is_known[rows]]).size:
-        raise ValueError(f"averages has the date {index[twice[0]]} twice. Keep one value for each period.")
-    return rows[~repeats]
-
-
-def _unit_horizon(steps: np.ndarray, horizons: np.ndarray) -> float:
-    """The horizon of one period of the calendar: the usual one among the rows nearest to their neighbours."""
-    is_nearest = steps == steps.min()
-    usual = horizons[np.r_[is_nearest, False] | np.r_[False, is_nearest]]
-    return float(np.nanquantile(usual, 0.5, method="lower"))
-
-
-def _on_calendar(calendar: Calendar, rows: np.ndarray, horizons: Any, is_certain: bool) -> Timeline:
-    """A row with a horizon of its own covers as many periods as that is long."""
-    steps = np.diff(calendar.numbers)
-    doubt = None
-    if horizons is not None and is_readable(horizons):
-        lengths = np.asarray(horizons)[rows]
-        spans = np.fmax(np.round(lengths / _unit_horizon(steps, lengths) - 0.2), 1).astype(int)
-        steps = 1 + np.maximum(steps - np.maximum(spans[:-1], spans[1:]), 0)
-    elif horizons is not None and (steps > 1).any():
-        doubt = (
-            f"averages lacks some {calendar.name}s. Its horizons are traced, so it cannot be seen whether longer rows "
-            "cover them, and they are taken as missing. Reindex it with NaN for those, or pass averages.to_numpy()."
-        )
-    numbers = np.r_[0, steps.cumsum()]
-    if not is_certain and changes_frequency(calendar._replace(numbers=numbers)):
-        doubt = doubt or (
-            f"The dates of averages change their frequency. Each row is taken as one {calendar.name}, with missing "
-            "ones between. Reindex it with NaN if that is meant. If some rows are longer, pass a horizon for each row."
-        )
-    periods = np.full(numbers[-1] + 1, -1)
-    periods[numbers] = rows
-    return Timeline(periods, calendar.years, calendar.name, doubt)
-
-
-def _candidates(dates: np.ndarray, frequency: Any, rows: np.ndarray, is_known: np.ndarray, horizons: Any) -> list:
-    """The readings with a calendar: one in which empty rows are no periods, and one in which they are missing ones."""
-    known = rows[is_known[rows]]
-    of_known, of_all = calendar_of(dates[known]), calendar_of(dates[rows], frequency)
-    are_periods = are_filler = True
-    if horizons is not None and is_readable(horizons) and len(known) < len(rows):
-        lengths = np.asarray(horizons)[rows]
-        are_periods = not np.isnan(lengths[~is_known[rows]]).all() or of_known is None
-        are_filler = not are_periods or np.nanmax(lengths) <= _ALIKE * np.nanmin(lengths)
-    if of_all and (frequency or (of_known and of_known.years < _ALIKE * of_all.years)):
-        are_periods, are_filler = True, False
-    return [
-        _on_calendar(calendar, chosen, horizons, frequency is not None)
-        for calendar, chosen, is_possible in ((of_known, known, are_filler), (of_all, rows, are_periods))
-        if calendar and is_possible
+def _readings(index: Any, is_known: np.ndarray, horizon: Any) -> list[Timeline]:
+    """Steps 1 and 2. Without a reading the rows are taken by position, with a warning if they may have dates."""
+    labels = read_labels(index)
+    spellings = [dates for dates in labels.readings if keeps_order(dates.times)] or labels.readings
+    orders = [sorted_rows(index, dates.times, is_known) for dates in spellings]
+    horizons = horizon if np.size(horizon) > 1 else None
+    lines = [
+        line
+        for dates, rows in zip(spellings, orders, strict=True)
+        for line in on_calendars(dates, labels.frequency, rows, is_known, horizons)
     ]
+    if lines:
+        return lines
+    if orders and all(np.array_equal(rows, orders[0]) for rows in orders):
+        # Without a horizon the caller raises. With one for each row, or a single change, there is nothing to assume.
+        is_clear = horizon is None or horizons is not None or is_known.sum() <= 2
+        return [Timeline(orders[0], spellings[0]).doubting(spellings[0].doubt, None if is_clear else _NO_CALENDAR)]
+    if orders or labels.may_be_dates:
+        faults.warn(
+            f"The labels of averages, such as '{index[0]}', may be dates, but cannot be read with certainty. Its "
+            "rows are taken as consecutive periods. Parse them with pd.to_datetime, or pass averages.to_numpy()."
+        )
+    return []
+
+
+def _as_long_as(horizon: Any, lines: list[Timeline], is_known: np.ndarray) -> Timeline | None:
+    """The reading whose period is nearest to the horizon, if that is in years."""
+    if horizon is None or not is_readable(horizon) or not is_known.any():
+        return None
+    length = np.nanmedian(np.broadcast_to(horizon, is_known.shape)[is_known])
+    misses = [abs(math.log(length / line.years)) if line.years and length > 0 else math.inf for line in lines]
+    return lines[np.argmin(misses)] if min(misses) < math.log(ALIKE) else None
 
 
 def _choose(lines: list[Timeline], is_known: np.ndarray, horizon: Any) -> Timeline:
-    """The reading whose period is as long as the horizon; or else the first, with a warning."""
-    if horizon is not None and is_readable(horizon):
-        length = np.nanmedian(np.broadcast_to(horizon, is_known.shape)[is_known])
-        matches = [line for line in lines if line.years and line.years / _ALIKE < length < line.years * _ALIKE]
-        if len(matches) == 1:
-            return matches[0]
-    first, second, *_ = lines
-    if horizon is not None and np.array_equal(first.rows, second.rows):
-        return first
-    return first._replace(
-        doubt=f"The dates of averages can be read by the {first.period} or by the {second.period}, and the "
-        f"{first.period} is taken. If empty rows are no periods, pass averages.dropna(). If they are missing periods, "
-        "pass averages.to_numpy() in calendar order. If day and month may be swapped, parse the dates first."
-    )
-
-
-def timeline(index: Any, is_known: np.ndarray, horizon: Any) -> Timeline | None:
-    """None if the rows are to be taken by position. Raises for an average without a date, and for two with the same."""
-    labels = read_labels(index)
-    horizons = horizon if np.shape(horizon) == is_known.shape and is_known.size > 1 else None
-    if horizons is None and np.size(horizon) > 1:
-        horizon = None  # of a panel
-    orders = [_sorted_rows(index, dates, is_known) for dates in labels.readings]
-    lines = [
-        line
-        for dates, rows in zip(labels.readings, orders, strict=True)
-        for line in _candidates(dates, labels.frequency, rows, is_known, horizons)
-    ]
-    if lines:
-        line = lines[0] if len(lines) == 1 else _choose(lines, is_known, horizon)
-    elif len(orders) == 1:
-        is_clear = horizon is None or horizons is not None or is_known.sum() <= 2
-        doubt = (
-            "The dates of averages fit no calendar of hours, days, weeks, months, quarters or years, so its rows are "
-            "taken as consecutive periods. Pass averages.to_numpy() if that is meant, or a horizon for each row."
+    """Step 3, for readings in order of preference. A rival that would change the result is a doubt."""
+    matched = _as_long_as(horizon, lines, is_known)
+    chosen = matched or lines[0]
+    for rival in lines:
+        changes_result = not np.array_equal(rival.rows, chosen.rows) or (
+            horizon is None and rival.period != chosen.period
         )
-        line = Timeline(orders[0], doubt=None if is_clear else doubt)
-    else:
-        if orders or labels.may_be_dates:
-            faults.warn(
-                f"The labels of averages, such as '{index[0]}', may be dates, but cannot be read with certainty. Its "
-                "rows are taken as consecutive periods. Parse them with pd.to_datetime, or pass averages.to_numpy()."
+        choice = f"The dates can be read by the {chosen.period} or by the {rival.period}."
+        if changes_result and rival.dates is not chosen.dates:
+            return chosen.doubting(
+                f"{choice if rival.period != chosen.period else 'The dates can be read in another way too.'} Their "
+                "spelling does not tell. Parse them first, with pd.to_datetime and a format."
             )
-        return None
-    if line.doubt:
-        faults.warn(line.doubt)
-    return line
+        if changes_result and not matched:
+            return chosen.doubting(
+                f"{choice} If empty rows are no periods, pass averages.dropna(). If they are missing periods, pass "
+                "averages.to_numpy() in calendar order."
+            )
+    return chosen
 
 
-def in_order(given: Any, averages: Any, horizon: Any) -> tuple[Any, Any]:
-    """One series as consecutive periods, with NaN for the absent ones, and its horizon. `given` may hold dates."""
-    line = timeline(given.index, ~np.isnan(averages), horizon) if hasattr(given, "iloc") else None
+def _timeline(index: Any, is_known: np.ndarray, horizon: Any, prefers_all_rows: bool = False) -> Timeline | None:
+    """None if the rows are to be taken by position. Raises for an average without a date, and for two with the same."""
+    lines = _readings(index, is_known, horizon)
+
+    def preference(line: Timeline) -> tuple[bool, int]:
+        moves_rows = not np.array_equal(line.rows, np.arange(len(is_known)))
+        return prefers_all_rows and moves_rows, np.count_nonzero(~line.has_value(is_known))
+
+    return _choose(sorted(lines, key=preference), is_known, horizon) if lines else None
+
+
+def _warn_of_doubts(line: Timeline, is_known: np.ndarray) -> None:
+    """Step 4."""
+    if line.doubts and len(places := np.flatnonzero(line.has_value(is_known))):
+        reading = Dated.of(line, is_known, False).sentence(len(places), np.ptp(places) + 1 - len(places))
+        faults.warn(" ".join(["The dates of averages leave a doubt.", reading, *line.doubts]))
+
+
+def _horizons_of(line: Timeline, averages: np.ndarray, horizons: Any) -> Any:
+    """By period, from those by row. A missing period without a length gets the usual one of the short rows."""
+    xp = np if is_readable(horizons) else jnp
+    is_absent = line.rows == ABSENT
+    horizons = xp.asarray(horizons)[line.rows]
+    lengths = horizons[~is_absent]
+    # A row of several periods, as a quarter is among months, is three times as long or more.
+    one_period = xp.nanmedian(xp.where(lengths < 2.5 * xp.nanquantile(lengths, 0.1), lengths, np.nan))
+    return xp.where(is_absent | (xp.isnan(horizons) & np.isnan(averages[line.rows])), one_period, horizons)
+
+
+class Series(NamedTuple):
+    """Consecutive periods, with NaN for the missing ones."""
+
+    averages: Any
+    horizon: Any
+    dated: Dated
+
+
+def in_order(given: Any, averages: Any, horizon: Any) -> Series:
+    """One series, of which `given` is the user's own object and may hold dates."""
+    axes = axes_of(given)
+    line = _timeline(axes[0], is_known := ~np.isnan(averages), primals(horizon)) if axes else None
     if horizon is None and (line is None or line.years is None):
         problem = "has no dates" if line is None else "has dates that fit no calendar"
         raise ValueError(f"averages {problem}, so the length of a period is unknown. Pass it as horizon.")
     if line is None:
-        return averages, horizon
-    is_absent = line.rows < 0
-    if horizon is None:
-        horizon = line.years
-    elif np.ndim(horizon):
-        xp = np if is_readable(horizon) else jnp
-        horizon = xp.asarray(horizon)[line.rows]
-        lengths = horizon[~is_absent]
-        one_period = xp.nanmedian(xp.where(lengths < 2.5 * xp.nanquantile(lengths, 0.1), lengths, np.nan))
-        horizon = xp.where(is_absent | (xp.isnan(horizon) & np.isnan(averages[line.rows])), one_period, horizon)
-    return np.where(is_absent, np.nan, averages[line.rows]), horizon
+        return Series(averages, horizon, Dated())
+    _warn_of_doubts(line, is_known)
+    dated = Dated.of(line, is_known, is_in_years=horizon is None)
+    if np.ndim(horizon):
+        horizon = _horizons_of(line, averages, horizon)
+    values = np.where(line.rows == ABSENT, np.nan, averages[line.rows])
+    return Series(values, line.years if horizon is None else horizon, dated)
 
 
 def check_consecutive(given: Any, averages: Any, horizon: Any) -> None:
     """Raise unless the dates, if there are any, run along the last axis in consecutive periods."""
-    if not hasattr(given, "iloc"):
+    axes = axes_of(given)[: np.ndim(averages)]
+    if not axes:
         return
-    is_panel = averages.ndim > 1
-    if is_panel and read_labels(given.index).readings and not read_labels(given.columns).readings:
+    *others, index = axes
+    if any(read_labels(axis).readings for axis in others) and not read_labels(index).readings:
         raise ValueError(
             "averages has its dates down the rows, but its last axis must run over the periods. "
             "Pass averages.T, or one column."
         )
-    index = given.columns if is_panel else given.index
-    is_known = ~np.isnan(np.atleast_2d(averages)).all(0)
-    line = timeline(index, is_known, horizon)
+    is_known = ~np.isnan(averages).reshape(-1, len(index)).all(0)
+    if np.shape(horizon) != is_known.shape and np.ndim(horizon):
+        horizon = horizon.reshape(()) if np.size(horizon) == 1 else None  # a panel's horizons choose no reading
+    line = _timeline(index, is_known, horizon, prefers_all_rows=True)
     if line is None:
         return
-    place = np.flatnonzero((line.rows >= 0) & is_known[line.rows])
+    place = np.flatnonzero(line.has_value(is_known))
     rows = line.rows[place]
     surplus = np.diff(rows) - np.diff(place)
-    faults = [
+    problems = [
         (np.diff(rows) < 0, "is not in calendar order", "Pass averages.sort_index()"),
         (surplus < 0, f"lacks a {line.period}", "Reindex it, with NaN for each absent one"),
         (surplus > 0, "has empty rows that are no periods", f"Keep one row for each {line.period}, as dropna() may"),
     ]
-    for is_fault, problem, remedy in faults:
+    for is_fault, problem, remedy in problems:
         if is_fault.any():
             raise ValueError(
                 f"averages {problem} after {index[rows[np.argmax(is_fault)]]}, and terms are returned by position. "
                 f"{remedy}. fit_averages does so itself."
             )
+    _warn_of_doubts(line, is_known)

@@ -21,8 +21,15 @@ def read(**given: Any) -> dict[str, Any]:
     return {name: as_array(name, value) for name, value in given.items()}
 
 
+def axes_of(value: Any) -> list[Any]:
+    """The labels along each axis of a pandas or xarray object, as pandas indexes. Anything else has none."""
+    if hasattr(value, "iloc"):
+        return value.axes
+    return [value.get_index(name) for name in value.dims] if hasattr(value, "get_index") else []
+
+
 def labels_of(given: Mapping[str, Any]) -> NamedAxes:
-    return [(name, axis) for name, value in given.items() if hasattr(value, "iloc") for axis in value.axes]
+    return [(name, axis) for name, value in given.items() for axis in axes_of(value)]
 
 
 def check_order(labels: NamedAxes) -> None:

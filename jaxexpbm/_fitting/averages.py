@@ -45,7 +45,7 @@ def _start(periods: Periods) -> tuple[Array, Array, Array]:
 
 
 @with_rank_promotion
-def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any) -> FitResult:
+def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any, dated: Array) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
     is_active = in_use(averages)
     horizon = horizon if horizon.size == 1 else where(is_active, horizon, 1)
@@ -63,7 +63,15 @@ def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any) -> FitRes
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))
     sample, is_enough = Sample(has_term.astype(averages.dtype)), has_term.sum() >= _LEAST - 1
     result = maximise(log_density, decode, GBM_COORDINATES, sample, bad_row, robust=robust, is_enough=is_enough)
-    return result._replace(loglik=result.loglik - jnp.log(where(has_term, averages, 1)).sum())
+    lengths = lax.stop_gradient(horizon)
+    reading = {
+        "dated": dated,
+        "known": (~jnp.isnan(averages)).sum(dtype=np.int32),
+        "missing": (is_active & jnp.isnan(averages)).sum(dtype=np.int32),
+        "shortest": where(is_active, lengths, jnp.inf).min(),
+        "longest": where(is_active, lengths, -jnp.inf).max(),
+    }
+    return result._replace(loglik=result.loglik - jnp.log(where(has_term, averages, 1)).sum(), _reading=reading)
 
 
 _staged_fit = Staged(_fit, static=2)
@@ -73,11 +81,11 @@ _staged_fit = Staged(_fit, static=2)
 def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robust: bool = False) -> FitResult:
     """Estimate `mu` and `sigma` in `dS = mu S dt + sigma S dW` from consecutive time averages of a price alone.
 
-    It maximises the sum of `averages_logpdf`.
+    It maximises the sum of `averages_logpdf`. The result's `message` says what dates and periods were read.
 
     Args:
-        averages: A vector, in which NaN or a mask marks a missing period. A pandas series with dates is put in calendar
-            order, and a week, month, quarter or year that it lacks is missing too.
+        averages: A vector, in which NaN or a mask marks a missing period. A pandas or xarray series with dates is put
+            in calendar order, and a period that it lacks is missing too. A reading that is not certain gets a warning.
         horizon: The length of each period, or of all. `mu` and `sigma` come in this unit of time. By default it is
             taken from the dates, in years.
         robust: Whether to give sandwich standard errors, which allow for fat tails.
@@ -95,7 +103,8 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robus
     columns = {name: checks.as_column(name, value) for name, value in read(**given).items()}
     checks.check_lengths(columns)
     check_series(columns["averages"], 1.0, least=_LEAST)
-    columns["averages"], columns["horizon"] = dates.in_order(averages, columns["averages"], columns.get("horizon"))
+    series = dates.in_order(averages, columns["averages"], columns.get("horizon"))
+    columns = {"averages": series.averages, "horizon": series.horizon}
     check_series(**columns, least=_LEAST)
     if is_plain(columns.values()):
         n = len(columns["averages"])
@@ -104,4 +113,6 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robus
             name: np.pad(np.asarray(c) * 1.0, more, constant_values=np.nan) if np.ndim(c) else c
             for name, c in columns.items()
         }
-    return _staged_fit(may_have_missing(columns["averages"]), bool(robust), *columns.values())
+    return _staged_fit(
+        may_have_missing(columns["averages"]), bool(robust), *columns.values(), np.array(series.dated, np.int32)
+    )

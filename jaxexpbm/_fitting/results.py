@@ -1,6 +1,5 @@
 """The results of fits. Users unpack them, so each is a tuple of fixed fields, and further attributes ride beside it."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,11 +10,13 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from jaxexpbm._averages.summaries import describe
 from jaxexpbm._calls import records
 from jaxexpbm._checks import faults
 from jaxexpbm._engine.programs import is_readable, is_traced
 from jaxexpbm._fitting.messages import message
 from jaxexpbm._numerics.special import nan_unless
+from jaxexpbm._search.status import NOBODY, Status
 
 
 class _Result:
@@ -29,6 +30,7 @@ class _Result:
     steps: Array
     status: Any = None
     _culprit: Any = None  # the index of the parameter that the status is about; for bad data, of the row
+    _reading: Any = None  # for a series of averages, the arguments of `summaries.describe`
 
     def _with(self, **attributes: Any) -> Self:
         vars(self).update(attributes)
@@ -66,11 +68,21 @@ class _Result:
             raise TypeError(
                 "message is text, so it does not exist under jit or vmap. Return the result, or its status."
             )
-        each = np.frompyfunc(functools.partial(message, names=self._names()), 2, 1)
-        return each(*jax.device_get((self.status, self._culprit)))
+        names = self._names()
+        status, culprit, reading = jax.device_get((self.status, self._culprit, self._reading))
+        messages = np.empty(np.shape(status), object)
+        for fit in np.ndindex(messages.shape):
+            messages[fit] = message(np.asarray(status)[fit], np.asarray(culprit)[fit], names)
+            if reading is not None:
+                messages[fit] += " " + describe(**{name: np.asarray(part)[fit] for name, part in reading.items()})
+        return messages[()]
 
     def _explained(self, text: str) -> str:
-        return text if self.converged or self.status is None else f"{text}\n{self.message}"
+        """With the message, less what the first line already says."""
+        if self.status is None:
+            return text
+        more = self.message.removeprefix(message(Status.CONVERGED, NOBODY, ())).strip()
+        return f"{text}\n{more}" if more else text
 
 
 class _FitFields(NamedTuple):
@@ -99,7 +111,7 @@ class FitResult(_Result, _FitFields):  # type: ignore[misc]
         nobs: The number of observations, which is the sum of the weights. For `fit_averages`, the number of terms.
     """
 
-    _attributes = ("status", "nobs", "_culprit", "_estimated")
+    _attributes = ("status", "nobs", "_culprit", "_estimated", "_reading")
 
     nobs: Any = None
     _estimated: Any = None  # the number of parameters that were not held

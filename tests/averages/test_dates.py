@@ -1,10 +1,12 @@
 import io
+import pickle
 import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 
 import jaxexpbm as eb
 from jaxexpbm._averages import dates
@@ -39,7 +41,8 @@ CALENDARS = [
     (MONTHS.astype("timestamp[s][pyarrow]"), 1 / 12),
     (MONTHS.astype(str).astype("string[pyarrow]"), 1 / 12),
     (pd.period_range("2019", periods=30, freq="Q").astype(str), 1 / 4),
-    (pd.date_range("2019-10-26 12:00", periods=30, freq="h", tz="Europe/London"), 1 / 24 / 365),
+    ([f"{year}-{(year + 1) % 100:02}" for year in range(1995, 2025)], 1.0),
+    ([f"{year}/{(year + 1) % 100:02}" for year in range(1995, 2025)], 1.0),
     (pd.date_range("2019", periods=30, freq="W-FRI") - pd.to_timedelta(np.arange(30) % 9 // 8, "D"), 7 / 365),
     (pd.period_range("2019", periods=30, freq="W"), 7 / 365),
     (pd.date_range("2019", periods=30, freq="QE-JAN"), 1 / 4),
@@ -51,13 +54,26 @@ CALENDARS = [
 def read(series, horizon=None):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        return dates.in_order(series, series.to_numpy(), horizon)
+        return dates.in_order(series, series.to_numpy(), horizon)[:2]
+
+
+def read_in_doubt(series, horizon=None, *, match):
+    with pytest.warns(UserWarning, match=match):
+        return dates.in_order(series, series.to_numpy(), horizon)[:2]
+
+
+def through_csv(series):
+    return pd.read_csv(io.StringIO(series.to_csv()), index_col=0).iloc[:, 0]
+
+
+def walk(index):
+    return pd.Series(100 * np.exp(0.01 * np.random.default_rng(1).standard_normal(len(index)).cumsum()), index)
 
 
 @pytest.mark.parametrize(("index", "years"), CALENDARS)
 def test_any_order_and_absent_periods(index, years):
     series = pd.Series(VALUES, index)
-    kept = np.r_[:7, 19:30]
+    kept = np.r_[:7, 15:30]
     for rows in (np.arange(30), np.arange(30)[::-1], np.random.default_rng(0).permutation(kept)):
         averages, horizon = read(series.iloc[rows])
         assert horizon == pytest.approx(years)
@@ -77,14 +93,14 @@ def test_empty_rows_between_the_months_are_dropped(others):
 
 def test_the_horizon_tells_sparse_months_from_quarters():
     series = pd.Series(np.where(np.arange(28) % 3, np.nan, VALUES[:28]), MONTHS[:28])
-    assert_equal(read(series, 1 / 12)[0], series)
+    assert_equal(read(series, 1 / 12)[0], series, nans=series.isna())
     assert_equal(read(series, 1 / 4)[0], series.dropna())
 
 
 def test_daily_data_have_no_gaps():
     series = pd.Series(VALUES, pd.bdate_range("2019", periods=31).delete(9))
     series.iloc[4] = np.nan
-    assert_equal(read(series[::-1], 1 / 252)[0], series)
+    assert_equal(read(series[::-1], 1 / 252)[0], series, nans=series.isna())
     assert_close(read(series)[1], 1 / 252, rtol=0.03)
 
 
@@ -101,7 +117,7 @@ def test_horizons_follow_their_rows():
     series = pd.Series(VALUES[:4], MONTHS[[9, 6, 3, 2]])
     averages, horizon = read(series, np.array([0.25, 0.25, 1 / 12, 1 / 12]))
     assert_equal([averages, horizon], [VALUES[3::-1], [1 / 12, 1 / 12, 0.25, 0.25]])
-    assert_equal(read(series, np.full(4, 30.0))[1], np.full(8, 30.0))
+    assert_equal(read_in_doubt(series, np.full(4, 30.0), match="adds 4 missing periods to 4 rows")[1], np.full(8, 30.0))
 
 
 @pytest.mark.parametrize(
@@ -134,7 +150,8 @@ def test_a_fit_reads_the_dates():
         eb.fit_averages(newest_first.iloc[[0, 1, 2, 5, 5]])
 
 
-GAPPY = pd.Series(VALUES, MONTHS).iloc[np.r_[:7, 19:30]]
+GAPPY = pd.Series(VALUES, MONTHS).iloc[np.r_[:7, 15:26]]
+IS_IN_GAP = np.isin(np.arange(26), np.r_[7:15])
 
 
 @pytest.mark.parametrize(
@@ -162,7 +179,7 @@ def test_a_footer():
     def with_footer(line):
         return pd.read_csv(io.StringIO(GAPPY.to_csv() + line), index_col=0).iloc[:, 0]
 
-    assert_close(read(with_footer("Source: made up,"))[0], read(GAPPY)[0])
+    assert_close(read(with_footer("Source: made up,"))[0], read(GAPPY)[0], nans=IS_IN_GAP)
     with pytest.raises(ValueError, match="'Total'"):
         read(with_footer("Total,2560.41"))
 
@@ -170,19 +187,19 @@ def test_a_footer():
 def test_horizons_by_row_hide_no_gap():
     weekdays = np.busday_count(GAPPY.index.to_numpy("M8[D]"), (GAPPY.index + pd.DateOffset(months=1)).to_numpy("M8[D]"))
     averages, horizon = read(GAPPY, weekdays / 252)
-    assert_equal(averages, read(GAPPY)[0])
+    assert_equal(averages, read(GAPPY)[0], nans=IS_IN_GAP)
     with pytest.warns(UserWarning, match="traced"):
-        traced = jax.jit(lambda horizon: dates.in_order(GAPPY, GAPPY.to_numpy(), horizon))(weekdays / 252)
-    assert_close(traced, (averages, horizon))
+        traced = jax.jit(lambda horizon: dates.in_order(GAPPY, GAPPY.to_numpy(), horizon)[1])(weekdays / 252)
+    assert_close(traced, horizon)
 
 
 def test_fridays_among_empty_business_days():
     days = pd.bdate_range("2019-01-04", periods=30)
-    series = pd.Series(np.where(days.weekday == 4, VALUES, np.nan), days)
-    assert_equal(read(series, 1 / 252)[0], series)
+    series = pd.Series(np.where(days.day_of_week == 4, VALUES, np.nan), days)
+    assert_equal(read(series, 1 / 252)[0], series, nans=series.isna())
     assert_equal(read(series, 1 / 52)[0], series.dropna())
     for horizon in (None, 3.0):
-        with pytest.warns(UserWarning, match=r"by the week or by the day.*dropna.*to_numpy"):
+        with pytest.warns(UserWarning, match=r"by the week or by the business day.*dropna.*to_numpy"):
             dates.in_order(series, series.to_numpy(), horizon)
 
 
@@ -191,3 +208,107 @@ def test_quarters_followed_by_months():
     with pytest.warns(UserWarning, match="change their frequency"):
         dates.in_order(series, series.to_numpy(), None)
     assert_equal(read(series, np.repeat([1 / 4, 1 / 12], [5, 15]))[0], series)
+
+
+@pytest.mark.parametrize("spelling", ["%b-%y", "%d-%b-%y", "%m/%d/%y", "%d.%m.%y"])
+@pytest.mark.parametrize("first", ["1960", "1880"])
+def test_two_digit_years_keep_the_rows_in_order(spelling, first):
+    series = walk(pd.date_range(first, "2024-12-31", freq="ME"))
+    written = series.set_axis(series.index.strftime(spelling))
+    shuffled = [written.sample(frac=1, random_state=0)] if first == "1960" else []
+    for given in (written, written[::-1], *shuffled):
+        got = dates.in_order(given, given.to_numpy(), None)
+        assert_equal(got.averages, series)
+        assert f"by the month, from {first}-01-" in got.dated.sentence(0, 0)
+
+
+@pytest.mark.parametrize("spelling", ["%b %d", "%y/%m/%d"])
+def test_januarys_days_may_be_years(spelling):
+    january = walk(pd.date_range("2021-01-01", "2021-01-31").strftime(spelling))
+    read_in_doubt(january, match="by the year or by the day. Their spelling does not tell")
+    assert read_in_doubt(walk(pd.date_range("2021", periods=40).strftime("%b %d")), match="no year")[1] == 1 / 365
+    assert read(walk(pd.date_range("2021", periods=40).strftime("%y/%m/%d")))[1] == 1 / 365
+
+
+def test_quarters_that_look_like_months():
+    series = walk([100 * year + quarter for year in range(2010, 2020) for quarter in range(1, 5)])
+    for horizon in (None, 0.25):
+        averages, length = read_in_doubt(series, horizon, match="Read 40 averages by the quarter.* or by the month")
+        assert_equal(averages, series)
+        assert length == 0.25
+    read_in_doubt(series.set_axis([f"{n // 100}-0{n % 10}" for n in series.index]), match="adds 72 missing periods")
+
+
+def test_nights_get_a_warning_that_says_how_to_get_trading_time():
+    times = pd.date_range("2024-03-04", "2024-03-07", freq="15min")
+    bars = walk(times).between_time("09:30", "15:45")
+    match = r"Read 78 averages by periods of 15 minutes, from 2024-03-04 09:30:00 .* 140 missing .*For trading time"
+    read_in_doubt(bars, match=match)
+    assert_close(read(walk(times))[1], 1 / 96 / 365)
+
+
+def test_business_days_after_resampling():
+    series = walk(pd.bdate_range("2023", periods=200).delete([9, 70]))
+    daily = series.resample("D").mean()
+    averages, horizon = read_in_doubt(daily, match="by the business day or by the day.*dropna")
+    assert_equal(averages, series)
+    assert horizon == read(series)[1]
+    assert_equal(read(daily, 1 / 252)[0], series)
+    assert_equal(read_in_doubt(daily, 1 / 365, match="empty weekends")[0], daily, nans=daily.isna())
+    assert_equal(read(daily, np.where(daily.isna(), 0.1, 1))[0], daily, nans=daily.isna())
+    with pytest.warns(UserWarning, match="empty weekends"):
+        dates.check_consecutive(daily, daily.to_numpy(), 1.0)
+
+
+def test_seven_days_a_week_with_some_absent():
+    series = walk(pd.date_range("2023", periods=200))
+    is_absent = np.isin(np.arange(200), np.r_[3:190:9, 50:70])
+    averages, horizon = read_in_doubt(series[~is_absent], match="taken as a missing period")
+    assert_equal(averages, series.mask(is_absent), nans=is_absent)
+    assert horizon == 1 / 365
+    assert_equal(read(series.mask(is_absent))[0], averages, nans=is_absent)
+
+
+def test_other_business_weeks():
+    days = pd.date_range("2023", periods=200)
+    sunday_to_thursday = walk(days[~days.day_of_week.isin([4, 5])])
+    assert_equal(read(sunday_to_thursday)[0], sunday_to_thursday)
+    with_a_saturday = walk(days[(days.day_of_week < 5) | (days == "2023-02-04")])
+    too_many_holidays = walk(days[(days.day_of_week < 5) & (days.day % 4 > 0)])
+    for series in (with_a_saturday, too_many_holidays):
+        assert_equal(read_in_doubt(series, match="do not quite look so")[0], series)
+
+
+@pytest.mark.parametrize("offset", [r"\1:00", r"\g<1>00", r"\1"])
+def test_hours_through_the_autumn_clock_change(offset):
+    series = walk(pd.date_range("2019-10-26 12:00", periods=30, freq="h", tz="Europe/London"))
+    written = through_csv(series)
+    written.index = written.index.str.replace(r"(\+\d\d):00", offset, regex=True)
+    for given in (series, written, written[::-1]):
+        averages, horizon = read(given)
+        assert_close(averages, series, rtol=1e-15)
+        assert_close(horizon, 1 / 24 / 365)
+    read_in_doubt(written.drop(written.index[5]), match="by the hour, from 2019-10-26 12:00:00 .* 1 missing period\\.")
+
+
+def test_a_data_array_is_read_as_a_series_is():
+    newest_first = xarray.DataArray(VALUES[::-1], {"time": MONTHS[::-1]}, "time")
+    assert_equal(read(newest_first)[0], VALUES)
+    for given in (newest_first, newest_first.expand_dims(market=2)):
+        with pytest.raises(ValueError, match="not in calendar order"):
+            eb.averages_logpdf(given, 0.0, 0.3, 1 / 12)
+
+
+def test_the_result_says_what_was_read():
+    result = eb.fit_averages(pd.Series([100, 104, 103, 110, 115, 121], MONTHS[[0, 1, 2, 4, 5, 6]]))
+    reading = (
+        "Read 6 averages by the month, from 2019-01-01 to 2019-07-01, with 1 missing period. "
+        "The length of a period is 0.0833333 in years."
+    )
+    for same in (result, jax.jit(lambda result: result)(result), pickle.loads(pickle.dumps(result))):
+        assert same.message == f"The search has converged. {reading}"
+        assert str(same).endswith(f"\n{reading}")
+    undated = eb.fit_averages([100, 104, np.nan, np.nan, 103, 110], 0.25)
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), result, undated)
+    assert batch.message[0] == result.message
+    assert "4 averages in the order of their rows, with 2 missing periods" in batch.message[1]
