@@ -45,9 +45,10 @@ def _truncated(size: Truncation, is_last: bool, name: str, z: Array, alpha: Arra
     """A `DoubleSum`. Where a later truncation would do better its error is NaN, and so then is any formula."""
     total = double_sum(name, size, z, alpha, t)
     error = total.rounding + total.truncation
-    if is_last:
-        return total.value, where(jnp.isnan(error), jnp.inf, error)
-    return total.value, where(total.truncation <= _SUFFICIENT * total.rounding, error, jnp.nan)
+    # For a tiny t the terms overflow.
+    is_finite = jnp.isfinite(total.value + error)
+    stands = is_finite & (is_last | (total.truncation <= _SUFFICIENT * total.rounding))
+    return where(is_finite, total.value, 0), where(stands, error, jnp.inf if is_last else jnp.nan)
 
 
 @functools.cache

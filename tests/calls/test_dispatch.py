@@ -43,10 +43,10 @@ def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_host, monk
     function = public(shares=True)(lambda x, a: kernel(x, a))
     x = np.linspace(0, 0.5, n)
     x[1:2] = np.nan
-    assert_close(function(x, 2.0), 2 * x)
+    assert_close(function(x, 2.0), 2 * x, nans=np.isnan(x))
     assert not traced
-    assert_close(function(jnp.asarray(x + 1), 2.0), 2 * x + 2)
-    assert_close(function(4 * x, x), 4 * x * x)
+    assert_close(function(jnp.asarray(x + 1), 2.0), 2 * x + 2, nans=np.isnan(x))
+    assert_close(function(4 * x, x), 4 * x * x, nans=np.isnan(x))
     assert traced
 
 
@@ -104,7 +104,7 @@ def test_a_closed_over_book_is_not_folded():
 
 def test_eager_and_jitted_results_agree_in_and_beyond_the_atlas():
     t = np.array([0.1, 50.0, np.nan, -1.0, 3.0])
-    assert_close(eb.logpdf(1.0, t), call(jitted(eb.logpdf), 1.0, t), rtol=1e-13)
+    assert_close(eb.logpdf(1.0, t), call(jitted(eb.logpdf), 1.0, t), rtol=1e-13, nans=~(t > 0))
     assert_close(eb.logpdf(1.0, 50.0), call(jitted(eb.logpdf), 1.0, 50.0), rtol=1e-13)
     assert np.isfinite(eb.asian.price(100.0, 100.0, 1.0, 4.0))
 

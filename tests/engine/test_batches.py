@@ -20,7 +20,8 @@ def test_pending_points_are_filled_and_nothing_else(n, chunk):
     others, answers = np.where(x % 5 == 0, np.nan, -1), np.where(x % 3 == 1, np.nan, x + 1)
     fill = jax.jit(lambda v, pending, r: fill_pending(lambda v: v[None], [v], pending, [r], chunk)[0])
     with jax.numpy_dtype_promotion("standard"):
-        assert_close(fill(answers, pending, others), np.where(pending, answers, others))
+        got = fill(answers, pending, others)
+    assert_close(got, np.where(pending, answers, others), nans=np.where(pending, x % 3 == 1, x % 5 == 0))
 
 
 @pytest.mark.slow
