@@ -32,18 +32,19 @@ from jaxexpbm._sabr.smile import Market, Smile
 
 __all__ = ["black_vol", "fit", "normal_vol", "price"]
 
+_TIMES = ("expiry",)
+
+
+def _for_model(known: int | None, arrays: Arguments) -> Arguments:
+    """A beta that Python can see selects a program with that model alone. A NaN among the betas still gives NaN."""
+    if known is None:
+        return arrays
+    return arrays | {"beta": known, "forward": jnp.where(arrays["beta"] == known, arrays["forward"], jnp.nan)}
+
 
 @functools.cache
 def _with_beta(known: int | None) -> Rewrite:
-    """A beta that Python can see selects a program with that model alone. A NaN among the betas still gives NaN."""
-
-    def rewrite(arguments: Arguments) -> Arguments:
-        arrays = dict(zip(arguments, promote(*arguments.values()), strict=True))
-        if known is None:
-            return arrays
-        return arrays | {"beta": known, "forward": jnp.where(arrays["beta"] == known, arrays["forward"], jnp.nan)}
-
-    return rewrite
+    return lambda arguments: _for_model(known, dict(zip(arguments, promote(*arguments.values()), strict=True)))
 
 
 def _check_price(arguments: Arguments) -> Rewrite:
@@ -56,7 +57,7 @@ def _check_vol(arguments: Arguments, is_black: bool = False) -> Rewrite:
     return rewrite
 
 
-@public(_check_price)
+@public(_check_price, times=_TIMES)
 def price(
     forward: Any,
     strike: Any,
@@ -95,7 +96,7 @@ def price(
     return nan_unless(is_flag(is_call) & (discount >= 0) & (discount < jnp.inf), discount * value)
 
 
-@public(_check_vol)
+@public(_check_vol, times=_TIMES)
 def normal_vol(
     forward: Any, strike: Any, expiry: Any, alpha: Any, beta: Any, rho: Any, volvol: Any, *, shift: Any = 0.0
 ) -> Array:
@@ -108,7 +109,7 @@ def normal_vol(
     return Smile(Market(forward, strike, expiry, beta, shift), alpha, rho, volvol).normal_vol()
 
 
-@public(functools.partial(_check_vol, is_black=True))
+@public(functools.partial(_check_vol, is_black=True), times=_TIMES)
 def black_vol(
     forward: Any, strike: Any, expiry: Any, alpha: Any, beta: Any, rho: Any, volvol: Any, *, shift: Any = 0.0
 ) -> Array:
@@ -124,9 +125,8 @@ def black_vol(
 @functools.cache
 def _fit(known_beta: int | None, is_black: bool, match_atm: bool) -> Callable[[dict[str, Any]], Calibration]:
     def one(smile: dict[str, Array]) -> Calibration:
-        beta = smile["beta"] if known_beta is None else known_beta
-        forward = jnp.where(smile["beta"] == beta, smile["forward"], jnp.nan)
-        market = Market(forward, smile["strikes"], smile["expiry"], beta, smile["shift"])
+        smile = _for_model(known_beta, smile)
+        market = Market(smile["forward"], smile["strikes"], smile["expiry"], smile["beta"], smile["shift"])
         held = {name: smile[name] for name in PARAMETERS if name in smile}
         return smiles.fit(smiles.Quotes(market, smile["vols"], smile["weights"], held), is_black, match_atm)
 

@@ -21,19 +21,10 @@ from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed
 from jaxexpbm._calls.terms import Arguments
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import (
-    Effort,
-    eager_jit,
-    is_eager,
-    is_readable,
-    is_traced,
-    limited_to,
-    primals,
-    runs_at_once,
-)
+from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_readable, is_traced, limited_to, primals
 from jaxexpbm._tables.layout import BOX
 
-LawOf = Callable[[Callable[[str], np.ndarray]], tuple[Any, Any]]  # from a reader of the arguments to t and nu t
+LawOf = Callable[..., tuple[Any, Any]]  # from some of the arguments, by name, to t and m
 
 SMALL = 8192  # the largest call that is padded to a common shape
 _BLOCK = 1024  # points to a call of the fast path. Fewer are taken one by one, so that they do not pay for a block
@@ -66,7 +57,7 @@ class _Output(NamedTuple):
     first: Any  # the function's own pytree, at the first point
 
 
-class Elementwise:
+class Elementwise(Staged):
     """The programs of one function, and the choice among them."""
 
     def __init__(self, function: Callable[..., Any], shares: bool, law_of: LawOf | None) -> None:
@@ -94,26 +85,28 @@ class Elementwise:
             result = at(*table, *scalars)
             return _Output(jnp.stack(jax.tree.leaves(result)), jax.tree.map(lambda r: r[0], result))
 
-        self._any_shape = Staged(lambda arguments: function(**arguments), missing=self._missing)
+        super().__init__(lambda arguments: function(**arguments), missing=self._missing)
         self._one_by_one = eager_jit(limited_to(Effort.FAST_PATH, one_by_one))
         self._fast_block = eager_jit(limited_to(Effort.FAST_PATH, block))
         self._general_block = eager_jit(limited_to(Effort.GENERAL, block))
 
     def __call__(self, arguments: Arguments) -> Any:
         arguments = arguments | {name: np.nan for name in self._optional if arguments[name] is None}
+        broadcast_shape(arguments)  # which names the arguments that do not fit, as JAX would not
+        return super().__call__(arguments)
+
+    def _at_once(self, arguments: Arguments) -> Any:
         shape = broadcast_shape(arguments)
-        if not runs_at_once(arguments):
-            return self._any_shape.complete(arguments)
         n = math.prod(shape)
         is_one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
         if n > SMALL and self._tries_polynomial(primals(arguments), is_one_law):
-            result = self._any_shape.attempt(arguments, effort=Effort.POLYNOMIAL)
+            result = self.attempt(arguments, effort=Effort.POLYNOMIAL)
             if result is not None:
                 return result
         if is_one_law and n >= _INTERPOLATED_FROM:
-            return self._any_shape.general(arguments)
+            return self.general(arguments)
         if not 0 < n <= SMALL or not is_plain(arguments.values()):
-            return self._any_shape(arguments)
+            return super()._at_once(arguments)
         with nans_allowed(), np.errstate(over="ignore"):
             return (self._through_numpy if on_host() else self._padded_on_device)(arguments, shape, is_one_law)
 
@@ -129,7 +122,7 @@ class Elementwise:
             return True
         largest_t, largest_m = BOX[dtype.name]
         with np.errstate(all="ignore"):
-            t, m = self._law_of(lambda name: np.asarray(arguments[name]))
+            t, m = self._law_of(*(np.asarray(arguments[name]) for name in inspect.signature(self._law_of).parameters))
             return not (np.any(t > largest_t) or np.any(abs(m) > largest_m))
 
     def _missing(self, arguments: Arguments) -> Any:
@@ -140,7 +133,7 @@ class Elementwise:
         dtype = common_dtype(*arguments.values())
         scalars = {name: jnp.asarray(arguments[name], dtype).reshape(()) for name in self._names[1:] if is_one_law}
         columns = {name: jnp.asarray(value, dtype) for name, value in arguments.items() if name not in scalars}
-        result = self._any_shape({**_pad(columns, shape, SMALL), **scalars})
+        result = super()._at_once({**_pad(columns, shape, SMALL), **scalars})
         return jax.tree.map(lambda r: r[: math.prod(shape)].reshape(shape), result)
 
     def _through_numpy(self, arguments: Arguments, shape: tuple[int, ...], is_one_law: bool) -> Any:

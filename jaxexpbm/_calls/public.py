@@ -9,7 +9,8 @@ from jaxexpbm._calls.arguments import read
 from jaxexpbm._calls.dispatch import Elementwise, LawOf
 from jaxexpbm._calls.staging import Staged, own_transfers
 from jaxexpbm._calls.terms import Arguments, on_aligned
-from jaxexpbm._engine.programs import primals
+from jaxexpbm._calls.times import as_checked, as_computed
+from jaxexpbm._engine.programs import is_readable, primals
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -41,8 +42,10 @@ def public(
     check: Callable[[Arguments], Rewrite | None] = lambda _: None,
     *,
     per_term: Collection[str] = (),
+    times: Collection[str] = (),
     shares: bool = False,
     law_of: LawOf | None = None,
+    explain: Callable[[Arguments, Any], None] | None = None,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a function of arrays public.
 
@@ -51,8 +54,11 @@ def public(
             what only Python can see. Each such function gets a program of its own.
         per_term: The arguments whose last axis runs over terms. The function then receives all of them `aligned`.
             Without any it is elementwise, and receives NaN for None.
+        times: The arguments that are times from now. Within rounding of 0 they are 0, for the check too.
         shares: Whether it is fastest on a large batch in its first argument, with scalars for the others.
-        law_of: Finds t and nu t, for a function that has a polynomial for everyday points.
+        law_of: From some of the arguments, by name, to t and m. It is for a function with a polynomial for everyday
+            points, which must use it too.
+        explain: Takes the arguments and a result that Python can see, and warns of NaNs that no check could foresee.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -62,6 +68,7 @@ def public(
         def program(rewrite: Rewrite | None) -> Callable[[Arguments], R]:
             @functools.wraps(function)
             def body(**arguments: Any) -> R:
+                arguments = as_computed(arguments, times)
                 return function(**(rewrite(arguments) if rewrite else arguments))  # type: ignore[call-arg]
 
             if per_term:
@@ -72,7 +79,11 @@ def public(
         @own_transfers
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             arguments = bind(args, kwargs)
-            return program(check(primals(arguments)))(arguments)
+            seen = as_checked(primals(arguments), times)
+            result = program(check(seen))(arguments)
+            if explain is not None and is_readable(value := primals(result)):
+                explain(seen, value)
+            return result
 
         return call
 

@@ -101,10 +101,11 @@ class Staged:
             result, doubt = self._attempts[effort](*args)
         return result if self._is_final or not jax.device_get(doubt) else None
 
-    @own_transfers
-    def __call__(self, *args: Any) -> Any:
-        if not runs_at_once(args):
-            return self.complete(*args)
+    def _at_once(self, *args: Any) -> Any:
         # The fast path always comes first. The programs round differently, and one call must always give the same bits.
         result = self.attempt(*args)
         return self.general(*args) if result is None else result
+
+    @own_transfers
+    def __call__(self, *args: Any) -> Any:
+        return self._at_once(*args) if runs_at_once(args) else self.complete(*args)

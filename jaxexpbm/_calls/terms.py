@@ -13,6 +13,10 @@ from jaxexpbm._engine.sharding import over_explicit_axes
 
 Arguments = dict[str, Any]
 
+# A recursion takes a step for each term, and its rounding errors add up. More than these are most likely a batch
+# on the wrong axis.
+_MOST_TERMS = 100_000
+
 
 def count_terms(arguments: Arguments, per_term: Collection[str]) -> int:
     """The number of terms. Raises unless all the shapes fit together."""
@@ -22,7 +26,13 @@ def count_terms(arguments: Arguments, per_term: Collection[str]) -> int:
         listed = ", ".join(f"{name} has {n}" for name, n in lengths.items())
         raise ValueError(f"The last axis runs over the terms, and needs one length of at least 1, but {listed}.")
     broadcast_shape(present, per_term)
-    return max(lengths.values(), default=1)
+    if (count := max(lengths.values(), default=1)) > _MOST_TERMS:
+        raise ValueError(
+            f"{max(lengths, key=lengths.__getitem__)} has {count:,} terms along its last axis, but at most "
+            f"{_MOST_TERMS:,} are taken at once. If that axis is a batch, add one for the terms with [:, None]. If so "
+            "many dates are meant, merge neighbouring ones, or use the continuous average."
+        )
+    return count
 
 
 def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:

@@ -102,6 +102,24 @@ def _check_futures(arguments: dict[str, Any], seen: dict[str, Any], is_future: n
         raise_at(falling(expiries, is_future), message, t=expiries)
 
 
+def explain_futures(arguments: dict[str, Any], prices: Any) -> None:
+    """Name the first price that is NaN although its arguments are valid. No resolution has sufficed for its law."""
+    if not advice.has(prices, lambda price: price != price):
+        return
+    seen = {name: value for name, value in readable(arguments).items() if value is not None}
+    weights = seen.get("weights", np.ones(()))
+    market = seen["forwards"] + seen["vols"] + seen.get("expiries", 0)
+    is_valid = np.isfinite(market) & (seen["forwards"] >= 0) & (seen["vols"] >= 0)
+    is_valid = (weights == 0) | (np.isfinite(seen["fixings"] + weights) & (is_valid | (seen["fixings"] <= 0)))
+    terms = seen["strike"] + seen["discount"] + seen["decay"] + seen["is_call"]
+    has_terms = np.isfinite(terms) & (seen["discount"] >= 0)
+    faults.warn_at(
+        np.isnan(prices) & np.atleast_1d(is_valid).all(-1) & has_terms,
+        "The price{entry} is NaN: on_futures cannot resolve that row's law to its stated accuracy. Its total variance "
+        "is large, or its volatility jumps widely from one contract to the next. Check its vols, or simulate it.",
+    )
+
+
 def _check_past(fixings: np.ndarray, is_past: np.ndarray, name: str, values: Any) -> None:
     message = f"fixings{{entry}} is {{t}}, in the past, but has no value. Pass it in {name}."
     raise_at(is_past & ~np.isfinite(values), message, t=fixings)

@@ -30,6 +30,7 @@ Results = list[Array]  # the value, and then each derivative
 _SHARING_CHUNK = 1 << 15
 _ACCELERATOR_SHARING_CHUNK = 1 << 22
 _POLYNOMIAL_FROM = 128  # points; fewer would not repay its compilation
+_GATHERING_COST = 4  # of a fast method at a point that is gathered, over its cost in a whole batch
 _TILED_FROM = 8192  # points, from which sorting them by their tables repays
 
 
@@ -104,6 +105,14 @@ class Method:
         """Those of the later methods that are worth compiling after this one."""
         return later
 
+    def is_all_or_nothing(self, batch: Batch) -> bool:
+        """Whether the whole batch should go on to the next method if a point fails. It then needs `covers`."""
+        return False
+
+    def covers(self, batch: Batch) -> Array:
+        """Whether it serves every point, from a look that costs far less than a try."""
+        raise NotImplementedError
+
     def on_all(self, batch: Batch) -> Results:
         raise NotImplementedError
 
@@ -126,8 +135,12 @@ class Polynomial(Method):
     def on_all(self, batch: Batch) -> Results:
         return [settled(result, *batch.args) for result in _as_list(self.function, batch.orders, *batch.args)]
 
+    def is_all_or_nothing(self, batch: Batch) -> bool:
+        """With one law the next method is nearly as fast, so gathering the points that are left would not pay."""
+        return batch.is_sharing
+
     def covers(self, batch: Batch) -> Array:
-        """For points with one law, where the function holds on an interval. So the two outermost points decide."""
+        """With one law the function holds on an interval, so the two outermost points decide."""
 
         def ends(a: Array) -> Array:
             margin = 16 * jnp.finfo(a.dtype).eps  # since the whole batch may round differently
@@ -138,7 +151,7 @@ class Polynomial(Method):
 
 @functools.cache
 def _on_tiles(function: Function) -> Function:
-    return lambda *args: function(*(a if a.size == 1 else a.reshape(-1, TILE) for a in args)).ravel()
+    return lambda *args: function(*(a if a.size == 1 else a.reshape(-1, TILE) for a in args), in_tiles=True).ravel()
 
 
 @dataclass(frozen=True)
@@ -150,7 +163,7 @@ class InChunks(Method):
         chunk: The points to a step on a CPU: what keeps those arrays in cache.
         effort: `FAST_PATH` for one that compiles soon.
         table_of: The number of the table that it reads for each point. A CPU then hands it a large batch as
-            [tile, point], with one table to a tile.
+            [tile, point], with one table to a tile, and says so by `in_tiles=True`.
         accelerator_chunk: The points to a step there, if it has room for more than `chunk_for` assumes.
     """
 
@@ -194,16 +207,14 @@ class InChunks(Method):
             return on_few(results)
         if batch.size <= chunk:
             return on_many(results)
-        # Gathering a point costs a fast method about as much as computing three.
-        return lax.cond(pending.sum(dtype=np.int32) > batch.size // 4, on_many, on_few, results)
+        return lax.cond(pending.sum(dtype=np.int32) > batch.size // _GATHERING_COST, on_many, on_few, results)
 
 
 def _in_order(methods: Sequence[Method], batch: Batch) -> Results:
     first, *others = methods
-    # With one law the next method is nearly as fast as a polynomial, so a batch takes one or the other. A CPU looks
-    # before it tries. An accelerator would pay more for the launches of that look.
-    is_all_or_nothing = isinstance(first, Polynomial) and batch.is_sharing
-    if isinstance(first, Polynomial) and is_all_or_nothing and batch.on_cpu and others:
+    is_all_or_nothing = first.is_all_or_nothing(batch)
+    # A CPU looks before it tries. An accelerator would pay more for the launches of that look.
+    if is_all_or_nothing and batch.on_cpu and others:
         return lax.cond(first.covers(batch), lambda: first.on_all(batch), lambda: _in_order(others, batch))
 
     def pass_on(results: Results) -> Results:

@@ -65,7 +65,8 @@ def runs_at_once(args: Any) -> bool:
     """
     if is_traced(primals(args)):
         return False
-    return is_eager() or not is_traced(rules.as_value_of(np.positive, np.zeros((), np.float32)))
+    zero: Any = np.zeros((), np.float32)
+    return is_eager() or not is_traced(rules.as_value_of(np.positive, zero))
 
 
 def is_readable(*values: Any) -> bool:

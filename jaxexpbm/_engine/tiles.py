@@ -17,17 +17,18 @@ from jaxexpbm._engine.sharding import counted_loop
 TILE = 32
 _TILES_TO_A_STEP = 16
 _INDEX_BITS = 17  # a point's index and its table share one sort key
-_MOST_TABLES = 4096
+MOST_TABLES = 4096
+assert MOST_TABLES << _INDEX_BITS < 1 << 32, "the key is a uint32"
 
 
 def _tiles(table: Array) -> tuple[Array, Array, Array, Array]:
     """The points in order of their tables; each tile's first and last place in that order; and the number of tiles."""
     n = len(table)
     keys = lax.sort(table.astype(np.uint32) << _INDEX_BITS | lax.iota(np.uint32, n), is_stable=False)
-    borders = jnp.searchsorted(keys, np.arange(_MOST_TABLES + 1, dtype=np.uint32) << _INDEX_BITS)
+    borders = jnp.searchsorted(keys, np.arange(MOST_TABLES + 1, dtype=np.uint32) << _INDEX_BITS)
     counts = -(-jnp.diff(borders) // TILE)
     ends = jnp.cumsum(counts)
-    tile = jnp.minimum(lax.iota(ends.dtype, n // TILE + _MOST_TABLES + _TILES_TO_A_STEP), ends[-1] - 1)
+    tile = jnp.minimum(lax.iota(ends.dtype, n // TILE + MOST_TABLES + _TILES_TO_A_STEP), ends[-1] - 1)
     owner = jnp.searchsorted(ends, tile, side="right")
     first = take(borders[:-1] - TILE * (ends - counts), owner) + TILE * tile
     return (keys & (1 << _INDEX_BITS) - 1).astype(np.int32), first, take(borders[1:], owner) - 1, ends[-1]

@@ -114,7 +114,8 @@ def _one_link_back(hermite: Array, at: Array, r: Array, damping: Array) -> Array
     return lax.scan(add, (zero, zero + damping, zero), terms, unroll=4)[0][2]
 
 
-def law(chain: Chain, nodes: int, points: int) -> tuple[Conditional, LastCoefficients]:
+def law(chain: Chain, nodes: int, points: int, stretch: Array | float = 1.0) -> tuple[Conditional, LastCoefficients]:
+    """`stretch` multiplies each c. That changes the errors of the result, and nothing else."""
     dtype = chain.links.s.dtype
     x, w, to_hermite = _rule(nodes, dtype)
     grid = (np.arange(points) / points).astype(dtype)
@@ -131,7 +132,7 @@ def law(chain: Chain, nodes: int, points: int) -> tuple[Conditional, LastCoeffic
         masses = fourier.masses(later.coefficients)
         own = where(is_start > 0, final, s * (x - s / 2))
         total = materialise(own + add_term(later.slope * x + later.lo + later.width * grid - own, p, q))
-        c = lax.stop_gradient(w * x * masses * total).sum((1, 2), keepdims=True)
+        c = stretch * lax.stop_gradient(w * x * masses * total).sum((1, 2), keepdims=True)
         y = total - c * x - residual_variance / 2
         variance = c * c * v
         noise = (w * abs(later.coefficients[..., -_LAST_TERMS:])).max((1, 2), keepdims=True) * (8 / points)

@@ -1,4 +1,4 @@
-"""Smooth functions of (d, m, t), tabulated offline as polynomial patches by `tools/atlas.py`. Elsewhere they are NaN.
+"""Smooth functions of (d, t, m), tabulated offline as polynomial patches by `tools/atlas.py`. Elsewhere they are NaN.
 
 | Atlas | d | Value |
 |---|---|---|
@@ -9,6 +9,9 @@
 
 All stay smooth as t -> 0. Most of the cost is the contraction over m and t, which is done once for all the points
 that share them. For use inside a kernel.
+
+The functions here take (d, t, m), as all others do. A table's own axes are d, m and tau = log(1 + t / ATLAS_T), and
+`_on_axes` is the one place that turns the first into the second.
 """
 
 import functools
@@ -36,6 +39,10 @@ _FACE = 1 + 1e-4  # of a patch, with a margin that lets either of two patches ta
 
 def _tau(t: Array) -> Array:
     return jnp.log1p(t * (1 / ATLAS_T))
+
+
+def _on_axes(d: Array, t: Array, m: Array) -> tuple[Array, Array, Array]:
+    return d, m, _tau(t)
 
 
 def _falling(exponents: np.ndarray, order: int) -> np.ndarray:
@@ -213,36 +220,44 @@ def _partial_jvp(terms: Terms, order: Order, primals: Any, tangents: Any) -> tup
 _partial.defjvp(_partial_jvp, symbolic_zeros=True)
 
 
-def _locate(name: str, d: Array, m: Array, t: Array) -> tuple[Terms, Any, tuple[Array, ...]]:
-    table = load(name, d.dtype)
-    point = d, m, _tau(t)
+def _locate(table: Table, point: tuple[Array, ...], in_tiles: bool, with_slabs: bool) -> _Own | _Section | _Slab:
+    """The form in which the points share the most."""
     d, m, tau = lax.stop_gradient(point)
-    if max(m.ndim, t.ndim) == 2:
-        return table.terms, _Own.of_tiles(table, d, m, tau), point
-    if d.size >= _SECTION_FROM * max(m.size, t.size):
-        return table.terms, _Section.of(table, d, *jnp.broadcast_arrays(m, tau)), point
-    shares_t = name == "bridge" and t.size == 1 and d.size >= _SLAB_FROM
-    return table.terms, (_Slab if shares_t else _Own).of(table, d, m, tau), point
+    if in_tiles:
+        return _Own.of_tiles(table, d, m, tau)
+    if d.size >= _SECTION_FROM * max(m.size, tau.size):
+        return _Section.of(table, d, *jnp.broadcast_arrays(m, tau))
+    if with_slabs and tau.size == 1 and d.size >= _SLAB_FROM:
+        return _Slab.of(table, d, m, tau)
+    return _Own.of(table, d, m, tau)
 
 
-def patch_of(name: str, d: Array, m: Array, t: Array) -> Array:
-    return _look_up(load(name, d.dtype).patches, d, _column(m, _tau(t)))
+def patch_of(name: str, d: Array, t: Array, m: Array) -> Array:
+    d, m, tau = _on_axes(d, t, m)
+    return _look_up(load(name, d.dtype).patches, d, _column(m, tau))
 
 
-def value(name: str, d: Array, m: Array, t: Array) -> Array:
-    """A tabulated function.
+def value(name: str, d: Array, t: Array, m: Array, *, in_tiles: bool = False, with_slabs: bool = False) -> Array:
+    """A tabulated function. t and m are vectors, and d may have a leading axis of many points for each pair.
 
-    m and t are one-dimensional, and d may have a leading axis of many points for each pair. Or the arguments are
-    [tile, point], with one `patch_of` to a tile.
+    Args:
+        name: Of the atlas.
+        d: Its first variable.
+        t: The horizon.
+        m: The drift, or what stands in its place.
+        in_tiles: Whether the arguments are [tile, point] instead, with one `patch_of` to a tile.
+        with_slabs: Whether many points with one t and their own m should share the sum over t. That suits an atlas
+            with few terms in d and m.
     """
-    terms, place, point = _locate(name, d, m, t)
-    return _partial(terms, (0, 0, 0), place, *point)
+    table, point = load(name, d.dtype), _on_axes(d, t, m)
+    return _partial(table.terms, (0, 0, 0), _locate(table, point, in_tiles, with_slabs), *point)
 
 
-def value_and_slope(name: str, d: Array, m: Array, t: Array) -> tuple[Array, Array]:
+def value_and_slope(name: str, d: Array, t: Array, m: Array, *, in_tiles: bool = False) -> tuple[Array, Array]:
     """`value`, and its derivative in d."""
-    terms, place, point = _locate(name, d, m, t)
-    return _partial(terms, (0, 0, 0), place, *point), _partial(terms, (1, 0, 0), place, *point)
+    table, point = load(name, d.dtype), _on_axes(d, t, m)
+    place = _locate(table, point, in_tiles, with_slabs=False)
+    return _partial(table.terms, (0, 0, 0), place, *point), _partial(table.terms, (1, 0, 0), place, *point)
 
 
 class AlongT(NamedTuple):
@@ -252,10 +267,10 @@ class AlongT(NamedTuple):
     frame: _Frame
 
     @classmethod
-    def of(cls, name: str, d: Array, m: Array, t: Array) -> "AlongT":
+    def of(cls, name: str, d: Array, t: Array, m: Array) -> "AlongT":
         table = load(name, d.dtype)
         n, j, k = atlas_terms(*table.terms)
-        patch = _look_up(table.patches, d, _column(m, _tau(t)))
+        patch = patch_of(name, d, t, m)
         in_d, in_m, in_tau = _frames(take(table.frames, patch))
         of_d = powers(in_d.local(d), np.arange(n))
         pairs = jnp.einsum("nij,ni->nj", take(table.coefficients, patch), of_d, precision=lax.Precision.HIGHEST)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxexpbm import _tables
+from jaxexpbm._engine.tiles import MOST_TABLES
 from jaxexpbm._numerics.cells import Cells
 from jaxexpbm._numerics.polynomials import chebyshev_to_monomial
 from jaxexpbm._tables.layout import ATLAS_GRID, ATLAS_QUANTUM, ATLAS_TERMS, atlas_terms
@@ -57,6 +58,7 @@ def load(name: str, dtype: np.dtype) -> Table:
     stored = _tables.load(name)
     terms = ATLAS_TERMS[name][dtype.name]
     lo, hi = stored["boxes"].transpose(2, 0, 1)
+    assert len(lo) < MOST_TABLES, "a batch is sorted into tiles by the numbers of its patches"
     frames = np.hstack([(lo + hi) / 2, 2 / (hi - lo)])
     monomials = _monomials(stored["coefficients"], ATLAS_TERMS[name]["float64"], terms)
     with_nan = (np.concatenate([np.full_like(a[:1], np.nan), a], dtype=dtype) for a in (frames, monomials))

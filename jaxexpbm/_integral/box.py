@@ -57,19 +57,22 @@ def _coefficients(name: str, dtype: np.dtype, orders: tuple[Order, ...]) -> np.n
     return np.stack([differentiated(order) for order in orders], axis=-1).astype(dtype)
 
 
-def _by_horner(dense: np.ndarray, *point: Array) -> list[Array]:
-    """Over m, then t, then d. All the derivatives share one loop, which takes a second to compile."""
-    is_used = dense.any(-1)
-    data = iter(as_data(dense[is_used]))
+def _by_horner(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
+    """All the derivatives share one loop, which takes a second to compile."""
+    is_used = np.asarray(dense.any(-1))
+    used = zip(np.argwhere(is_used).tolist(), as_data(dense[is_used]), strict=True)
+    coefficients = {tuple(exponents): coefficient for exponents, coefficient in used}
 
-    def nested(part: Any) -> Any:
-        if not part.any():
+    def polynomial(exponents: tuple[int, ...], variables: tuple[Array, ...]) -> Any:
+        """The factor of the terms with these exponents of the first variables, as a polynomial in the others."""
+        if not is_used[exponents].any():
             return 0
-        if not part.ndim:
-            return next(data)
-        return horner([nested(lower) for lower in part[: part.nonzero()[0].max() + 1]], point[-part.ndim])
+        if not variables:
+            return coefficients[exponents]
+        degree = is_used[exponents].nonzero()[0].max()
+        return horner([polynomial((*exponents, k), variables[1:]) for k in range(degree + 1)], variables[0])
 
-    return list(jnp.unstack(materialise(nested(is_used))))
+    return list(jnp.unstack(materialise(polynomial((), (d, t, m)))))
 
 
 def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:

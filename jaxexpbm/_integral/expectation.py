@@ -91,7 +91,7 @@ def _by_atlas(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     """The trapezoid rule over the normal score z, with u from the quantile atlas."""
     z = np.arange(*QUANTILE_REACH, _STEP).astype(t.dtype)[:, None]
     middle = shape.centre(m)
-    offset = atlas.value("quantile", z * jnp.sqrt(t), m, t)
+    offset = atlas.value("quantile", z * jnp.sqrt(t), t, m)
     f = k * offset - jnp.exp(log_p + middle + offset) - z * z / 2
     is_known = ~jnp.isnan(offset)
     f = where(is_known, f, -jnp.inf)

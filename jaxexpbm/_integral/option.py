@@ -6,7 +6,7 @@ Arguments: d = log(strike / forward), s = sqrt(t), mu = m + t, and the side: 1 f
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,16 +31,20 @@ _LARGEST_GUESS = 1.3  # of s: just inside the atlas
 _LogValue = Callable[[Array, Array, Array, Array], Array]
 
 
+def t_and_m(s: Any, mu: Any) -> tuple[Any, Any]:
+    return s * s, mu - s * s
+
+
 def _by_polynomial(d: Array, s: Array, mu: Array, side: Array) -> Array:
     return log_black(d, s * box.value("volatility", d, s * s, mu), side)
 
 
-def _by_atlas(d: Array, s: Array, mu: Array, side: Array) -> Array:
-    return log_black(d, s * atlas.value("volatility", d, mu, s * s), side)
+def _by_atlas(d: Array, s: Array, mu: Array, side: Array, in_tiles: bool = False) -> Array:
+    return log_black(d, s * atlas.value("volatility", d, s * s, mu, in_tiles=in_tiles), side)
 
 
 def _patch(d: Array, s: Array, mu: Array, _: Array) -> Array:
-    return atlas.patch_of("volatility", d, mu, s * s)
+    return atlas.patch_of("volatility", d, s * s, mu)
 
 
 def _by_quadrature(d: Array, s: Array, mu: Array, side: Array) -> Array:
@@ -55,8 +59,8 @@ def _underflows(d: Array, s: Array) -> Array:
     return abs(d) > lax.stop_gradient(2 * s * (math.sqrt(-2 * math.log(smallest(s))) + 2 * s))
 
 
-def _exp(log_value: _LogValue) -> _LogValue:
-    return lambda *args: jnp.exp(log_value(*args))
+def _exp(log_value: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *args, **options: jnp.exp(log_value(*args, **options))
 
 
 _value = Kernel(
@@ -85,7 +89,7 @@ def _solve_by_quadrature(target: Array, d: Array, mu: Array, side: Array) -> Arr
     def miss(log_s: Array) -> Array:
         s = jnp.exp(log_s)
         is_zero = _underflows(d, s)
-        s = nan_unless(~is_zero & supported(s * s, mu - s * s), s)
+        s = nan_unless(~is_zero & supported(*t_and_m(s, mu)), s)
         return where(is_zero, -jnp.inf, _by_quadrature(d, s, mu, side) - target)
 
     # The log-value is concave in log s, so Newton's method converges from either side.
@@ -107,7 +111,7 @@ def _solve_by_atlas(target: Array, d: Array, mu: Array, side: Array) -> Array:
 
     def on_patch(state: _Inversion) -> _Inversion:
         s = state.s
-        volatility = atlas.AlongT.of("volatility", d, mu, s * s)
+        volatility = atlas.AlongT.of("volatility", d, s * s, mu)
 
         def improve(s: Array) -> Array:
             miss, slope = jax.jvp(lambda s: s * volatility(s * s) - deviation, (s,), (jnp.ones_like(s),))

@@ -1,6 +1,5 @@
 """From a user's (t, nu, scale) to the variables of the mathematics."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -10,6 +9,10 @@ from jaxexpbm._calls.arguments import promote
 from jaxexpbm._integral import origin
 from jaxexpbm._integral.domain import supported
 from jaxexpbm._numerics.special import nan_unless, positive, product_error
+
+
+def t_and_m(t: Any, nu: Any) -> tuple[Any, Any]:
+    return t, nu * t
 
 
 class Parameters(NamedTuple):
@@ -25,7 +28,7 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, t: Array, nu: Array, scale: Array) -> "Parameters":
-        law = cls.checked(t, nu * t, scale * t, scale)
+        law = cls.checked(*t_and_m(t, nu), scale * t, scale)
         if not origin.is_used(t):
             return law
         return law._replace(unit_error=product_error(scale, t, law.unit), m_error=product_error(nu, t, law.m))
@@ -40,10 +43,6 @@ class Parameters(NamedTuple):
             nan_unless(valid & positive(unit), unit),
             unit / t if scale is None else scale,
         )
-
-
-def t_and_m(read: Callable[[str], Any]) -> tuple[Any, Any]:
-    return read("t"), read("nu") * read("t")
 
 
 def point_and_law(x: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> tuple[Array, Parameters]:

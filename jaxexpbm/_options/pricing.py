@@ -1,10 +1,11 @@
 """Prices, Greeks and implied volatility of options on the continuous average."""
 
-from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,6 +17,8 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import option
 from jaxexpbm._numerics.special import log_exprel, nan_unless, smallest
 from jaxexpbm._options.payoff import Payoff, sign_of
+
+_TIMES = ("maturity", "elapsed")
 
 
 class Greeks(NamedTuple):
@@ -37,12 +40,24 @@ class Greeks(NamedTuple):
     rho: Array
 
 
+def _mu(maturity: Any, rate: Any, dividend: Any) -> Any:
+    return (rate - dividend) * maturity / 2
+
+
+def _s_per_vol(maturity: Any, xp: ModuleType = jnp) -> Any:
+    return xp.sqrt(maturity) / 2
+
+
+def _law_of(maturity: Any, vol: Any, rate: Any, dividend: Any) -> tuple[Any, Any]:
+    return option.t_and_m(vol * _s_per_vol(maturity, np), _mu(maturity, rate, dividend))
+
+
 class _Contract(NamedTuple):
     """A fresh or seasoned option, in the variables of the mathematics."""
 
     payoff: Payoff
-    mu: Array  # (rate - dividend) maturity / 2
-    s_per_vol: Array  # sqrt(maturity) / 2
+    mu: Array
+    s_per_vol: Array
 
     @classmethod
     def of(cls, spot: Array, strike: Array, maturity: Array, *terms: Array) -> "_Contract":
@@ -54,13 +69,13 @@ class _Contract(NamedTuple):
         period = where(maturity + elapsed > 0, maturity + elapsed, 1)
         past = elapsed / period
         future = where(elapsed > 0, maturity / period, 1 - past)
-        growth = (rate - dividend) * maturity
-        forward = future * spot * jnp.exp(log_exprel(growth))
+        mu = _mu(maturity, rate, dividend)
+        forward = future * spot * jnp.exp(log_exprel(2 * mu))
         size = (forward + abs(strike) + past * average) * (1 + (abs(rate) + abs(dividend)) * maturity)
         payoff = Payoff(nan_unless(valid, -rate * maturity), forward, strike - past * average, sign_of(is_call), size)
         # The shift keeps the derivative of the root finite at maturity 0.
         shift = where(maturity == 0, jnp.asarray(smallest(spot) ** 0.5, spot.dtype), 0)
-        return cls(payoff, growth / 2, jnp.sqrt(maturity + shift) / 2)
+        return cls(payoff, mu, _s_per_vol(maturity + shift))
 
 
 def _price(spot: Array, strike: Array, maturity: Array, vol: Array, *terms: Array) -> Array:
@@ -69,12 +84,7 @@ def _price(spot: Array, strike: Array, maturity: Array, vol: Array, *terms: Arra
     return payoff.price(rules.corrected(maturity == 0, 0, value))
 
 
-def _t_and_m(read: Callable[[str], Any]) -> tuple[Any, Any]:
-    t = read("vol") ** 2 * read("maturity") / 4
-    return t, (read("rate") - read("dividend")) * read("maturity") / 2 - t
-
-
-@public(check_continuous, law_of=_t_and_m)
+@public(check_continuous, times=_TIMES, law_of=_law_of)
 def price(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -111,7 +121,7 @@ def price(
     return _price(*promote(spot, strike, maturity, vol, rate, dividend, is_call, elapsed, average))
 
 
-@public(check_continuous)
+@public(check_continuous, times=_TIMES)
 def greeks(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -142,7 +152,7 @@ def greeks(
     return Greeks(delta, gamma, vega, -in_maturity, rho)
 
 
-@public(check_continuous)
+@public(check_continuous, times=_TIMES)
 def implied_vol(
     price: ArrayLike,
     spot: ArrayLike,

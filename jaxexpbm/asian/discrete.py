@@ -4,6 +4,7 @@ The last axis of `fixings`, `weights`, `observed`, `forwards`, `vols` and `expir
 other axes broadcast with the remaining arguments. The total variance may be up to 16.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 
 from jaxexpbm._calls.public import Rewrite, public
 from jaxexpbm._calls.terms import Arguments
-from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING, check_discrete, is_running_average
+from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING, check_discrete, explain_futures, is_running_average
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import inversion
@@ -34,12 +35,15 @@ def _check(arguments: Arguments) -> Rewrite | None:
     return _spread_over_past if is_running_average(arguments) else None
 
 
+_pricer = functools.partial(public, _check, per_term=PER_FIXING, times=("fixings", "payment", "expiry"))
+
+
 def _flat(vol: Array, option: DiscreteOption) -> Array:
     """The price at one volatility, which must be valid even where no fixing is left."""
     return nan_unless((vol >= 0) & (vol < jnp.inf), option.price(vol[..., None]))
 
 
-@public(_check, per_term=PER_FIXING)
+@_pricer()
 def price(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -82,7 +86,7 @@ def price(
     return _flat(vol, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates))
 
 
-@public(_check, per_term=PER_FIXING)
+@_pricer()
 def greeks(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -121,7 +125,7 @@ def greeks(
     return Greeks(delta, gamma, *jnp.unstack(jax.jacfwd(moved)(jnp.zeros(3, spot.dtype)), axis=-1))
 
 
-@public(_check, per_term=PER_FIXING)
+@_pricer()
 def implied_vol(
     price: ArrayLike,
     spot: ArrayLike,
@@ -150,7 +154,7 @@ def implied_vol(
     return inversion.implied_vol(price, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates))
 
 
-@public(_check, per_term=PER_FIXING)
+@_pricer()
 def average_strike(
     spot: ArrayLike,
     fixings: ArrayLike,
@@ -176,7 +180,7 @@ def average_strike(
     return _flat(vol, DiscreteOption.against_average(spot, rate, dividend, is_call, dates))
 
 
-@public(_check, per_term=PER_FIXING)
+@_pricer()
 def on_curve(
     forwards: ArrayLike,
     strike: ArrayLike,
@@ -210,7 +214,7 @@ def on_curve(
     return discount * DiscreteOption.on_forwards(forwards, strike, fixings, discount, is_call, weights).price(vols)
 
 
-@public(_check, per_term=PER_FIXING)
+@_pricer(explain=explain_futures)
 def on_futures(
     forwards: ArrayLike,
     strike: ArrayLike,
@@ -227,6 +231,9 @@ def on_futures(
 
     The logarithms of two fixings have the covariance `s_i s_j exp(-decay |T_i - T_j|) min(t_i, t_j)`, where s are the
     volatilities, T the expiries and t the times of the fixings.
+
+    The error is below 1e-10 of the forward, or 1e-6 where the volatilities jump widely between contracts. In float32 it
+    is 1e-5 and 2e-4. Beyond that the price is NaN, with a warning outside `jit`.
 
     Args:
         forwards: For each fixing, the price now of the contract that it observes; or its value, if it is past or now.

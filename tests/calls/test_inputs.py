@@ -205,3 +205,11 @@ def test_padding_and_the_slope_in_a_weight_of_zero():
     same(nu, fit(weights, np.where(weights > 0, x, 0.1))[0])
     assert_close(in_weights[5], (fit(weights + 1e-5 * np.eye(7)[5], x)[0] - nu) / 1e-5, rtol=1e-4)
     assert_equal(np.r_[in_weights[::6], np.asarray(in_x)[weights == 0]], 0)
+
+
+def test_too_many_terms_are_refused():
+    times = np.linspace(0.1, 1, 100_001)
+    with pytest.raises(ValueError, match=r"fixings has 100,001 terms .* at most 100,000"):
+        eb.asian.discrete.price(1.0, 1.0, times, 0.3)
+    with pytest.raises(ValueError, match="at most 100,000"):
+        eb.LognormalSum.from_payments(1.0, times, 0.05, 0.1)

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -121,8 +122,37 @@ def test_a_falling_variance_points_here():
 
 
 @pytest.mark.slow
-def test_an_unresolved_law_is_nan():
-    assert np.isnan(price(vols=np.array([0, 0, 5, 0.1, 4, 0.1, 5, 0.1]), decay=0.0))
+def test_an_unresolved_law_is_nan_and_its_row_is_named():
+    vols = np.array([DEFAULTS["vols"], np.full(8, np.nan), [0, 0, 5, 0.1, 4, 0.1, 5, 0.1]])
+    with pytest.warns(UserWarning, match=r"The price\[2\] is NaN: on_futures cannot resolve"):
+        assert np.isnan(price(vols=vols, decay=0.0)).tolist() == [False, True, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "accuracy", "of_slopes"), [(np.float64, 1e-6, 3e-5), (np.float32, 2e-4, 1e-3)])
+def test_stressed_laws_have_the_second_accuracy_or_none(dtype, accuracy, of_slopes):
+    # The fifth is off by more than 1e-6 at the finest resolution, though its last coefficients are no larger.
+    vols = np.array([[1.5, 0.6], [0.27, 0.02], [0.27, 0], [2.35, 1], [0.445, 1.51], [3, 0.3]], dtype)
+    fixings = np.array([*[[0.4, 0.5]] * 4, [0.89, 0.92], [0.4, 0.5]], dtype)
+    decay = np.array([0.1, 0.1, 0.1, 0.1, 0, 0.1], dtype)
+
+    def exact(row, vols):
+        terms = chain_oracle.of_futures(1.0, np.float64(fixings[row]), vols, fixings[row] + 0.02, decay[row])
+        return chain_oracle.put_by_quadrature(*terms, 1.0, nodes=150)
+
+    def book(vols):
+        return discrete.on_futures(1.0, 1.0, fixings, vols, expiries=fixings + 0.02, decay=decay)
+
+    with warnings.catch_warnings(action="ignore"):
+        got, pullback = jax.vjp(book, vols)
+    assert_close(55 * got[:3], [14.194592, 2.009434, 1.871152], rtol=0, atol=55 * accuracy)
+    served = np.flatnonzero(~np.isnan(got))
+    assert {0, 1, 2, 3} <= set(served.tolist())
+    [slopes] = pullback(np.ones(6, dtype))
+    for row in served:
+        assert_close(got[row], exact(row, np.float64(vols[row])), rtol=0, atol=accuracy)
+        moved = [[exact(row, vols[row] + k * h) for k in range(3)] for h in 1e-4 * np.eye(2)]
+        assert_close(slopes[row], np.array(moved) @ [-3, 4, -1] / 2e-4, rtol=0, atol=of_slopes)
 
 
 @pytest.mark.slow

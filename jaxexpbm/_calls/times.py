@@ -1,0 +1,49 @@
+"""A time within rounding of 0 is 0. As a calendar advances, `1 - i / 50` at i = 50 may come out as -2e-17."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxexpbm._calls.arguments import common_dtype
+from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._engine.rules import with_partials
+
+# In years. Such a time is a difference of two dates, so its error is an epsilon or so of theirs. float64 allows for
+# dates of a century. In float32 that would swallow real times, so there it is a minute before now, and 16 s after.
+_ROUNDING = {"float64": (-3e-14, 3e-14), "float32": (-2e-6, 5e-7)}
+
+
+def _is_lost(time: Any, dtype: str) -> Any:
+    earliest, latest = _ROUNDING[dtype]
+    return (time >= earliest) & (time <= latest)
+
+
+def as_checked(arguments: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """For the checks: the arguments, with 0 for those of the named times that Python can see to be lost."""
+    for name in names:
+        time = arguments.get(name)
+        if time is None or not is_readable(time):
+            continue
+        time = time if isinstance(time, float) else np.asarray(time)
+        # The wider range comes first, since to find the type takes longer than the rest of a scalar call's checks.
+        is_suspect = _is_lost(time, "float32") & (time != 0)
+        if is_suspect is not False and np.any(is_suspect):
+            is_lost = _is_lost(time, common_dtype(*arguments.values()).name)
+            arguments = arguments | {name: np.where(is_lost, np.zeros_like(time), time)}
+    return arguments
+
+
+@with_partials(lambda d_time, *_: d_time, None)
+def _zero_where(time: Array, is_lost: Array) -> Array:
+    return where(is_lost, 0, time)
+
+
+def as_computed(arguments: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """The same, inside a program. A time keeps its derivative."""
+    dtype = common_dtype(*arguments.values())
+    times = {name: arguments[name] for name in names if arguments.get(name) is not None}
+    floats = {name: time.astype(dtype) for name, time in times.items()}
+    return arguments | {name: _zero_where(time, _is_lost(time, dtype.name)) for name, time in floats.items()}
