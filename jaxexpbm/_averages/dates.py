@@ -95,7 +95,7 @@ def _timeline(index: Any, is_known: np.ndarray, horizon: Any, prefers_all_rows: 
 
     def preference(line: Timeline) -> tuple[bool, int]:
         moves_rows = not np.array_equal(line.rows, np.arange(len(is_known)))
-        return prefers_all_rows and moves_rows, np.count_nonzero(~line.has_value(is_known))
+        return prefers_all_rows and moves_rows, int((~line.has_value(is_known)).sum())
 
     return _choose(sorted(lines, key=preference), is_known, horizon) if lines else None
 
@@ -103,7 +103,7 @@ def _timeline(index: Any, is_known: np.ndarray, horizon: Any, prefers_all_rows: 
 def _warn_of_doubts(line: Timeline, is_known: np.ndarray) -> None:
     """Step 4."""
     if line.doubts and len(places := np.flatnonzero(line.has_value(is_known))):
-        reading = Dated.of(line, is_known, False).sentence(len(places), np.ptp(places) + 1 - len(places))
+        reading = Dated.of(line, is_known, False).sentence(len(places), int(np.ptp(places)) + 1 - len(places))
         faults.warn(" ".join(["The dates of averages leave a doubt.", reading, *line.doubts]))
 
 

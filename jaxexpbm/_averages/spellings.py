@@ -38,7 +38,7 @@ class Dates(NamedTuple):
 
     @property
     def dated_rows(self) -> int:
-        return np.count_nonzero(~np.isnat(self.times))
+        return int(np.count_nonzero(~np.isnat(self.times)))
 
 
 def keeps_order(times: np.ndarray) -> bool:

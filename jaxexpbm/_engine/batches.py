@@ -4,6 +4,7 @@ Arguments are one-dimensional, of the batch's length or of length 1. Results are
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -32,6 +33,12 @@ def chunk_for(chunk: int, on_cpu: bool) -> int:
     return chunk if on_cpu else max(chunk, min(max(128 * chunk, 4096), _COLUMNS))
 
 
+def equal_chunk(count: int, at_most: int) -> int:
+    """The shortest chunk that needs no more steps than `at_most` would. The last step is computed whole."""
+    steps = math.ceil(count / at_most)
+    return math.ceil(count / steps)
+
+
 def in_chunks(function: Batched, args: Sequence[Array], outputs: int, chunk: int, arrays: int = 1) -> list[Array]:
     """`function(*args)`, evaluated `chunk` points at a time, with its outputs split evenly over some arrays.
 
@@ -41,7 +48,7 @@ def in_chunks(function: Batched, args: Sequence[Array], outputs: int, chunk: int
     if n <= chunk:
         return jnp.split(function(*args), arrays)
     if n < 16 * chunk:
-        chunk = -(-n // -(-n // chunk))  # equal chunks, since the last is computed whole
+        chunk = equal_chunk(n, at_most=chunk)
 
     def step(index: Array, results: list[Array]) -> list[Array]:
         # A slice that would pass the end is moved back, which spares a padded copy of the batch.

@@ -1,6 +1,18 @@
 """Takes each point of many rows to the method that it waits for. The cost of a method follows the points that need it.
 
 Arrays are [row, point] or [row, term]. The methods after the first share one loop, so that it is compiled once.
+
+Take two rows of three points, and the methods 0, 1 and 2. Write `1` for a point that is pending at method 1, and `(1)`
+for one that it has served. Each line shows the statuses after a step.
+
+                 row a          row b
+    start         0   0   0      0   0   0
+    method 0     (0) (0)  2      1   1   1      All rows, in chunks. Row a has a point in its tail, and row b is wide.
+    method 1     (0) (0)  2     (1) (1)  2      The lowest status of all is 1, so only row b is gathered.
+    method 2     (0) (0) (2)    (1) (1) (2)     Row a has waited, so that the dearest method runs once.
+
+A derivative makes these six pending again, each at the method that served it, and goes through the same steps. There
+a method adds its share of the derivative, and marks its points `FINISHED`.
 """
 
 import functools
@@ -13,6 +25,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import status
+from jaxexpbm._engine.batches import equal_chunk
 from jaxexpbm._engine.forms import materialise, take, where
 from jaxexpbm._engine.sharding import counted_loop, vary_like, while_loop
 from jaxexpbm._engine.status import FAILED, FINISHED
@@ -93,7 +106,7 @@ def _over_rows(
 ) -> Progress:
     """One of the tasks, for the rows that wait."""
     rows = len(is_waiting)
-    chunks = np.array([-(-rows // -(-rows // task.chunk)) for task in tasks], np.int32)  # equal ones
+    chunks = np.array([equal_chunk(rows, at_most=task.chunk) for task in tasks], np.int32)
     branches = [functools.partial(_on_first_rows, t._replace(chunk=int(n))) for t, n in zip(tasks, chunks, strict=True)]
     # XLA would see that a single row is the same at every step of a loop, and compute it even for no step.
     if rows == 1:
@@ -114,11 +127,14 @@ def _over_rows(
 
 
 def _in_rounds(tasks: Mapping[int, Task], progress: Progress, args: Arrays, highest: Array | int) -> Progress:
-    """Up to the `highest` status of each row. A round takes the cheapest method, and there each row's first group."""
+    """Up to the `highest` status of each row, beyond which it counts as finished.
+
+    A round takes the cheapest method, and there each row's first group.
+    """
 
     def lowest_of(progress: Progress) -> Array:
         lowest = progress.status.min(1, keepdims=True)
-        return where(lowest <= highest, lowest, FAILED)
+        return where(lowest <= highest, lowest, FINISHED)
 
     def one_round(progress: Progress) -> Progress:
         lowest = lowest_of(progress)
@@ -199,12 +215,12 @@ def differentiate(
         function: Callable[..., Arrays], group: Array, is_active: Array, progress: Progress, args: Arrays
     ) -> Progress:
         totals = jax.tree.map(jnp.add, progress.results, function(group, is_active, args))
-        return Progress(where(is_active, FAILED, progress.status), totals)
+        return Progress(where(is_active, FINISHED, progress.status), totals)
 
     start = status.pending_again(served)
     has_task = functools.reduce(jnp.logical_or, [status.method_of(start) == method for method in tasks])
     adding = {method: Task(functools.partial(add, function), chunk) for method, (function, chunk) in tasks.items()}
-    first = Progress(where(has_task, start, FAILED), jax.tree.map(jnp.zeros_like, like))
+    first = Progress(where(has_task, start, FINISHED), jax.tree.map(jnp.zeros_like, like))
     totals = _complete(adding, first, args).results
     has_failed = served == FAILED
     return Arrays(

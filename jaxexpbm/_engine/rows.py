@@ -4,10 +4,20 @@ A row has hundreds of inputs, so its derivatives are taken in reverse mode. The 
 primitive are the same primitive with another function, which runs each point by the method that served its value.
 Reverse mode therefore stores the work of one chunk of rows at a time.
 
+The primitive takes the statuses, and then its *arguments*. Every position in this file counts the arguments alone, from
+the points at 0. For a function f(points, p, d) of rows (p, d), a gradient in d binds it three ways:
+
+    bind(statuses, points, p, d)           derivative=None                                 gives served, f
+    bind(served, points, p, d, dd)         _Derivative(None, arity=3, argnums=(2,))        gives df
+    bind(served, points, p, d, df_bar)     the same, with transposed=True                  gives d_bar
+
+The first is the call itself, and `_jvp` adds the second. `_transpose` turns that into the third, so the second never
+runs. A second derivative has one of those as its `of`, with an arity of 4.
+
 The rules assume that:
 
-- The operands are the statuses, the points, and then other arrays. One that runs over the points has their shape. One
-  that runs over the terms has an axis more, and all of those share a batch shape that broadcasts to the points'.
+- An argument that runs over the points has their shape. One that runs over the terms has an axis more, and all of
+  those share a batch shape that broadcasts to the points'. The first after the points is such a one.
 - A point's value depends on that point and on its row alone, whatever else is computed beside it.
 - Every result has the type of an operand, which `_results_like` names.
 - The choice of method has no derivative: the methods agree where they meet.
@@ -89,6 +99,7 @@ def by_rows(
     leaves, structure = jax.tree.flatten(rows)
     leaves = [lax.expand_dims(a, range(rank + 1 - a.ndim)) for a in leaves]
     methods = tuple(_on_leaves(method, structure) for method in programs.affordable(methods))
+    assert len(methods) <= status.MOST_METHODS, "a point's method must fit the bits of its status"
     first = where(valid & ~jnp.isnan(points) & (start < len(methods)), status.pending(start), status.FAILED)
     last, value = _bind(first, points, *leaves, methods=methods, derivative=None)
     return value, status.is_absolute_only(last)
@@ -143,29 +154,34 @@ def _derivatives(
 
 
 def _evaluate(
-    *inputs: Array, methods: Sequence[RowMethod], derivative: _Derivative | None, on_cpu: bool
+    statuses: Array, *args: Array, methods: Sequence[RowMethod], derivative: _Derivative | None, on_cpu: bool
 ) -> list[Array]:
-    rank = inputs[0].ndim
-    like = (0, 1) if derivative is None else tuple(1 + i for i in _results_like(derivative))
-    if not inputs[0].size:
-        return [jnp.zeros_like(inputs[i]) for i in like]
+    rank = statuses.ndim
 
-    def run(*parts: Array) -> list[Array]:
-        batch = parts[2].shape[:rank]
+    def like_results(statuses: Array, *args: Array) -> list[Array]:
+        results = [args[i] for i in _results_like(derivative)]
+        return [statuses, *results] if derivative is None else results
+
+    if not statuses.size:
+        return [jnp.zeros_like(a) for a in like_results(statuses, *args)]
+
+    def run(statuses: Array, *args: Array) -> list[Array]:
+        """As [row, point] and [row, term]. The axes along which only the points vary go last, and so share a row."""
+        batch = args[1].shape[:rank]
         order = sorted(range(rank), key=lambda axis: batch[axis] == 1)
-        ordered = [a.transpose([*order, *range(rank, a.ndim)]) for a in parts]
+        ordered = [a.transpose([*order, *range(rank, a.ndim)]) for a in (statuses, *args)]
         flat = [a.reshape(math.prod(batch), -1) for a in ordered]
         if derivative is None:
             results = row_methods.evaluate(methods, on_cpu, *flat)
         else:
-            results = _derivatives(methods, derivative, [a.ndim == rank for a in parts[1:]], on_cpu, *flat)
+            results = _derivatives(methods, derivative, [a.ndim == rank for a in args], on_cpu, *flat)
         back = np.argsort(order).tolist()
         return [
-            result.reshape(ordered[i].shape).transpose([*back, *range(rank, parts[i].ndim)])
-            for i, result in zip(like, results, strict=True)
+            result.reshape(like.shape).transpose([*back, *range(rank, like.ndim)])
+            for like, result in zip(like_results(*ordered), results, strict=True)
         ]
 
-    return on_each_shard(run, rank, *inputs, like=[inputs[i] for i in like])
+    return on_each_shard(run, rank, statuses, *args, like=like_results(statuses, *args))
 
 
 def _abstract_eval(statuses: Any, *args: Any, derivative: _Derivative | None, **_: Any) -> list[Any]:
@@ -174,12 +190,12 @@ def _abstract_eval(statuses: Any, *args: Any, derivative: _Derivative | None, **
 
 
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Derivative | None, **params: Any) -> Any:
-    args = inputs[1:]
-    moving = {i: tangent for i, tangent in enumerate(rules.moving(tangents[1:])) if tangent is not None}
-    results = _bind(*inputs, derivative=derivative, **params)
+    (statuses, *args), (_, *of_args) = inputs, tangents
+    moving = {i: tangent for i, tangent in enumerate(rules.moving(of_args)) if tangent is not None}
+    results = _bind(statuses, *args, derivative=derivative, **params)
     higher = _Derivative(derivative, len(args), tuple(moving))
     if derivative is not None:
-        return results, _bind(inputs[0], *args, *moving.values(), derivative=higher, **params)
+        return results, _bind(statuses, *args, *moving.values(), derivative=higher, **params)
     served = results[0]
     no_tangent = ad.Zero(jax.typeof(served).to_tangent_aval())
     return results, [no_tangent, *_bind(served, *args, *moving.values(), derivative=higher, **params)]
@@ -226,16 +242,18 @@ def _transpose(cotangents: Sequence[Any], statuses: Array, *args: Any, derivativ
     return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
 
 
-def _by_partials(inputs: Sequence[Array], dims: Sequence[int | None], derivative: _Derivative, **params: Any) -> list:
+def _by_partials(
+    statuses: Array, args: Sequence[Array], dims: Sequence[int | None], derivative: _Derivative, **params: Any
+) -> list:
     """A first derivative or its transpose, for many tangents or cotangents at once, from one reverse pass.
 
     Each row has one point, and the value there depends on that row alone. So a cotangent of ones gives every partial
     derivative. A tangent is then a dot product with them, and a cotangent a multiple of them.
     """
-    count = 1 + derivative.arity
-    points = inputs[1]
+    arity = derivative.arity
+    points = args[0]
     reverse = replace(derivative, transposed=True)
-    partials = _bind(*inputs[:count], jnp.ones_like(points), derivative=reverse, **params)
+    partials = _bind(statuses, *args[:arity], jnp.ones_like(points), derivative=reverse, **params)
 
     def pushed(*tangents: Array) -> list[Array]:
         products = [partial * tangent for partial, tangent in zip(partials, tangents, strict=True)]
@@ -244,33 +262,35 @@ def _by_partials(inputs: Sequence[Array], dims: Sequence[int | None], derivative
     def pulled(cotangent: Array) -> list[Array]:
         return [partial * lax.expand_dims(cotangent, range(points.ndim, partial.ndim)) for partial in partials]
 
-    return jax.vmap(pulled if derivative.transposed else pushed, tuple(dims[count:]))(*inputs[count:])
+    return jax.vmap(pulled if derivative.transposed else pushed, tuple(dims[arity:]))(*args[arity:])
 
 
-def _is_jacobian_of_single_points(inputs: Sequence[Array], dims: Sequence[int | None], derivative: Any) -> bool:
-    """Whether `vmap` runs over the linear operands of a first derivative alone, and no two points share a row."""
-    if derivative is None or derivative.of is not None or any(dim is not None for dim in dims[: 1 + derivative.arity]):
+def _is_jacobian_of_single_points(args: Sequence[Array], dims: Sequence[int | None], derivative: Any) -> bool:
+    """Whether `vmap` runs over the linear arguments of a first derivative alone, and no two points share a row."""
+    if derivative is None or derivative.of is not None or any(dim is not None for dim in dims[: derivative.arity]):
         return False
-    points, row = inputs[1:3]
+    points, row = args[:2]
     return row.shape[: points.ndim] == points.shape
 
 
-def _batch(axis: Any, inputs: Sequence[Array], dims: Sequence[int | None], **params: Any) -> tuple[list, list]:
+def _batch(axis: Any, inputs: Sequence[Array], input_dims: Sequence[int | None], **params: Any) -> tuple[list, list]:
     """`vmap` adds an axis of points. The rows stay shared, unless they vary or a result runs over their terms."""
-    if all(dim is None for dim in dims):
+    if all(dim is None for dim in input_dims):
         results = _bind(*inputs, **params)
         return results, [None] * len(results)
-    if _is_jacobian_of_single_points(inputs, dims, params["derivative"]):
-        results = _by_partials(inputs, dims, **params)
+    (statuses, *args), (status_dim, *dims) = inputs, input_dims
+    if status_dim is None and _is_jacobian_of_single_points(args, dims, params["derivative"]):
+        results = _by_partials(statuses, args, dims, **params)
         return results, [0] * len(results)
-    ranks = [a.ndim - (dim is not None) for a, dim in zip(inputs, dims, strict=True)]
+
+    def in_front(a: Array, dim: int | None) -> Array:
+        return batching.bdim_at_front(a, dim, axis.size, axis.explicit_mesh_axis)
+
+    ranks = [a.ndim - (dim is not None) for a, dim in zip(args, dims, strict=True)]
     of_rows = {i for i, rank in enumerate(ranks) if rank > ranks[0]}
-    is_shared = all(dims[i] is None and i - 1 not in _results_like(params["derivative"]) for i in of_rows)
-    stacked = [
-        a[None] if is_shared and i in of_rows else batching.bdim_at_front(a, dim, axis.size, axis.explicit_mesh_axis)
-        for i, (a, dim) in enumerate(zip(inputs, dims, strict=True))
-    ]
-    results = _bind(*stacked, **params)
+    is_shared = all(dims[i] is None and i not in _results_like(params["derivative"]) for i in of_rows)
+    stacked = [a[None] if is_shared and i in of_rows else in_front(a, dims[i]) for i, a in enumerate(args)]
+    results = _bind(in_front(statuses, status_dim), *stacked, **params)
     return results, [0] * len(results)
 
 

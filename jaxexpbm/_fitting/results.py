@@ -72,7 +72,7 @@ class _Result:
         status, culprit, reading = jax.device_get((self.status, self._culprit, self._reading))
         messages = np.empty(np.shape(status), object)
         for fit in np.ndindex(messages.shape):
-            messages[fit] = message(np.asarray(status)[fit], np.asarray(culprit)[fit], names)
+            messages[fit] = message(int(np.asarray(status)[fit]), int(np.asarray(culprit)[fit]), names)
             if reading is not None:
                 messages[fit] += " " + describe(**{name: np.asarray(part)[fit] for name, part in reading.items()})
         return messages[()]

@@ -2,6 +2,11 @@
 
 It holds the logarithm of the density, on panels that follow its features however sharp they are. Each value is a sum
 of positive terms, so both tails have relative accuracy, without a tilt.
+
+A step samples the next log-density at the Chebyshev nodes of each panel, by `convolution.py`. It then judges each panel
+by its coefficients, moves the edges so that all panels bear the same load, and samples again until each is resolved.
+An absolute error in the logarithm is a relative one in the density. So one bound, `Settings.error`, serves the body
+and the tails alike.
 """
 
 import math
@@ -23,25 +28,50 @@ from jaxexpbm._sums.convolution import Convolution, Term, settings
 from jaxexpbm._sums.law import Bracket, Part
 from jaxexpbm._sums.schedule import Steps
 
-_PANELS = 29
-_PASSES = 16  # at most, for one step
-_MOST_ROUNDING = 0.03  # that may excuse a panel's last coefficients
+_PANELS = 29  # their number is fixed, since shapes are. It sets how uneven a law can be resolved
+_PASSES = 16  # at most, for one step. A law that is still unresolved reports its larger error
+_ROUNDINGS = 4  # epsilons, by which a sample and its node are each off
+_MOST_ROUNDING = 0.03  # that may excuse a panel's last coefficients. With more, its values would be noise
+_DECAY = 4  # the factor by which a resolved series is taken to fall from one coefficient to the next
+_WORST_ERROR = 10  # counted in a panel's logarithm. One that holds an edge would otherwise draw all the others to it
+# The least load of a panel follows its steepness, between these. Below 1 it never asks for another pass.
+_RESERVED_LOAD = (0.3, 0.7)
+# A step with less than this share of the variance up to it is on the same date as the one before: about 500 epsilons,
+# or 8 in float32.
+_SAME_DATE = {"float64": 1e-13, "float32": 1e-6}
 
 
 def _panels_needed(edges: Array, chebyshev: Array) -> Array:
-    """For each panel, about the number of panels that it would take. A density below the trusted depth is ignored."""
+    """For each panel, about the number of panels that it would take: its load.
+
+    The error of a series of n terms goes as the n-th power of its panel's width. So a panel whose error is e times too
+    large must be cut into e^(1 / n). The log-density is the sum of c_k T_k(x) over x in [-1, 1], and the first few
+    coefficients hold nearly all of its size.
+    """
     chosen = settings(edges)
     size = abs(chebyshev)
+
+    # |T_k| <= 1 bounds the values, and Markov's |T_k'| <= k^2 the slope in x. The panel is 2 wide in x, so the
+    # steepness is the slope times the width.
     highest = chebyshev[:, 0] + size[:, 1] + size[:, 2]
     steepness = 2 * (size[:, 1] + 4 * size[:, 2] + 9 * size[:, 3])
+
+    # A sample is rounded by epsilon of its own size. Its node is rounded by epsilon of |y|, which the slope carries
+    # over. No narrower panel would lower that, so it adds to the error that is allowed.
     farthest = jnp.maximum(abs(edges[:-1]), abs(edges[1:]))
-    rounding = 4 * epsilon(edges) * (size[:, 0] + steepness * farthest / jnp.diff(edges))
-    # Two coefficients are read, as one alone may vanish.
-    excess = (size[:, -1] + size[:, -2] / 4) / (chosen.error + jnp.minimum(rounding, _MOST_ROUNDING))
-    excess = jnp.clip(excess, (steepness / chosen.steepness) ** chosen.terms, 10 / chosen.error)
+    rounding = _ROUNDINGS * epsilon(edges) * (size[:, 0] + steepness * farthest / jnp.diff(edges))
+    allowed = chosen.error + jnp.minimum(rounding, _MOST_ROUNDING)
+
+    # The last coefficient stands for the error. It vanishes for a symmetric panel, so the one before it counts too.
+    excess = (size[:, -1] + size[:, -2] / _DECAY) / allowed
+    # Gauss's rule integrates the exponential of the series, which needs a bounded steepness however exact the series
+    # is. That takes steepness / bound panels, and the power undoes the root below.
+    excess = jnp.clip(excess, (steepness / chosen.steepness) ** chosen.terms, _WORST_ERROR / chosen.error)
+    # Below the trusted depth the error is measured against the density at that depth, and so counts ever less.
     panels_needed = (excess * jnp.exp(jnp.minimum(highest + chosen.trusted, 0))) ** (1 / chosen.terms)
+
     # Steep panels in the depths keep their place. They separate the panels that matter from the inaccurate ends.
-    return jnp.maximum(panels_needed, jnp.clip(steepness / chosen.steepness, 0.3, 0.7))
+    return jnp.maximum(panels_needed, jnp.clip(steepness / chosen.steepness, *_RESERVED_LOAD))
 
 
 class _Refinement(NamedTuple):
@@ -82,6 +112,7 @@ class Direct(NamedTuple):
 
     @property
     def error(self) -> Array:
+        """The relative error of the density, by the rule of `_panels_needed` read backwards."""
         chosen = settings(self.panels_needed)
         return chosen.error * jnp.maximum(self.panels_needed, 1) ** chosen.terms
 
@@ -103,12 +134,13 @@ class Direct(NamedTuple):
         return u, materialise(panels.select(self.edges, u, self._panels)(u[..., None])[..., 0])
 
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
+        """The law's error is relative down to the trusted depth. Beyond it, it is that of the density there."""
         amplification = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
         # The total is 1, but for rounding that adds up over the steps.
         return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses().sum()), amplification, side)
 
     def _masses(self, size: float = 0.0) -> Array:
-        """Of each panel, over exp(size)."""
+        """Of each panel, over exp(size). With no normal density to resolve, half the nodes of a convolution serve."""
         n = settings(self.edges).gauss // 2
         _, weights = panels.rule(self.edges[:-1], self.edges[1:], n)
         return (weights * jnp.exp(panels.at_rule(self.chebyshev, n) - size)).sum(1)
@@ -122,7 +154,11 @@ class Direct(NamedTuple):
         return self._part(jnp.ones_like(y), self._place(y)[1])
 
     def tail(self, y: Array) -> Part:
-        """The smaller one. Beyond the ends it is taken to be exp(-depth)."""
+        """The smaller one. Beyond the ends it is taken to be exp(-depth).
+
+        Each tail is the mass of the whole panels on its side, plus an integral from the point to the end of its own
+        panel. The left integral runs backwards, so its weights are negative.
+        """
         chosen = settings(y)
         u = jnp.clip(y - self.origin, self.edges[0], self.edges[-1])
         ends = jnp.stack([self.edges[:-1], self.edges[1:]], axis=1)
@@ -131,11 +167,16 @@ class Direct(NamedTuple):
         terms = weights * jnp.exp(panel(nodes.reshape(*y.shape, -1)).reshape(nodes.shape) - chosen.size)
         left, right = jnp.unstack(outside + where(np.array([[True], [False]]), -terms, terms).sum(-1), axis=-1)
         own = where(left < right, left, right) + math.exp(-chosen.depth - chosen.size)
+        # The size goes into a constant factor. The value is then 1, and carries the relative derivatives.
         log_factor = lax.stop_gradient(jnp.log(own / ((left + right) * math.exp(chosen.size)))) + chosen.size
         amplification = jnp.exp(jnp.maximum(-chosen.trusted - log_factor, 0))
         return Part(own / lax.stop_gradient(own), log_factor, amplification, where(left < right, -1, 1).astype(y.dtype))
 
     def option(self, y: Array) -> Part:
+        """E |exp(Y - y) - 1| on the side away from the mean, with the density at y as its factor.
+
+        Every panel is cut at the point, so that those on the other side have no length, and the kink lies on an edge.
+        """
         side = where(y >= 0, 1, -1).astype(y.dtype)
         u, size = self._place(y)
         size = lax.stop_gradient(size)
@@ -203,13 +244,13 @@ def recurse(steps: Steps) -> Direct:
     def step(state: _Recursion, inputs: tuple[Steps, Array, Array]) -> tuple[_Recursion, None]:
         at, variance_so_far, starts_passed = inputs
         merged, d = _merge(at, starts_passed, state.unapplied)
-        is_new_date = d > by_type(d, float64=1e-13, float32=1e-6) * variance_so_far
+        is_new_date = d > by_type(d, **_SAME_DATE) * variance_so_far
         postponed = _Recursion(state.law, merged)
         return lax.cond(is_new_date, lambda: _Recursion(_advance(state.law, merged), nothing), lambda: postponed), None
 
     # The point at the start is a uniform law of no visible width.
     d = steps.d
-    width = epsilon(d) ** 1.5
+    width = epsilon(d) ** 1.5  # far below the least deviation of a step, which is 10 epsilons
     flat = np.where(np.arange(settings(d).terms) == 0, -np.log(width), np.zeros((_PANELS, 1)))
     point = Direct(zero, jnp.asarray(np.linspace(0, width, _PANELS + 1), d.dtype), jnp.asarray(flat, d.dtype), zero)
     inputs = steps, running_sum(d), running_sum((steps.q == 0).astype(d.dtype))

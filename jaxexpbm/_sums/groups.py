@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxexpbm._engine import status
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.odds import rough_score
 from jaxexpbm._numerics.special import by_type
@@ -19,7 +20,10 @@ _SPACING = 3.0
 def _borders(like: Array) -> np.ndarray:
     """The outermost is a probability of 1e-90, or beyond the range of float32."""
     right = _BODY + _SPACING * np.arange(by_type(like, float64=7, float32=5))
-    return np.r_[-right[::-1], 0, right].astype(like.dtype)
+    borders = np.r_[-right[::-1], 0, right].astype(like.dtype)
+    # There is a group between each two borders, and `PLAIN`. In float64 they take every number that is free.
+    assert len(borders) <= status.MOST_GROUPS, "a point's group must fit the bits of its status"
+    return borders
 
 
 @jax.jit

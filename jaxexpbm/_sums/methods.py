@@ -27,6 +27,7 @@ from jaxexpbm._sums.schedule import Steps
 from jaxexpbm._sums.tilted import Tilted
 
 _SHORT, _GROUPING, _MEDIUM, _LONG, _DIRECT = range(5)
+_CHECK, _FINAL = range(2)  # the two runs of a tilted law
 _DIRECT_WORK = 1 << 24  # so much that the quadrature takes one row at a time, on any device
 _DIRECT_NODES = 700  # for each point
 
@@ -131,7 +132,7 @@ def _try_tilted(formula: Formula, group: Array, points: Array, rows: Rows) -> At
 
     def run(number: Array, check: tuple[Array, Array]) -> tuple[Array, Array]:
         checked_value, _ = check
-        law, estimate = _tilted(formula, points, rows._replace(moves=None), tilts, is_check=number == 0)
+        law, estimate = _tilted(formula, points, rows._replace(moves=None), tilts, is_check=number == _CHECK)
         # The bound on rounding is generous, and a tilt is chosen so that rounding should allow its points.
         # Without a check, the masses that were dropped count as errors.
         error = where(is_tilted, 0.2 * rounding, rounding + 3 * abs(law.dropped))
@@ -140,7 +141,8 @@ def _try_tilted(formula: Formula, group: Array, points: Array, rows: Rows) -> At
         return estimate.value, where(is_tilted & ~(agrees & (method == _MEDIUM)), _DIRECT, method)
 
     # A loop compiles the two runs once. Without a tilt it skips the first.
-    value, method = counted_loop(~is_tilted.any(), 2, run, (points, jnp.zeros_like(points, np.uint8)))
+    first_run = where(is_tilted.any(), _CHECK, _FINAL)
+    value, method = counted_loop(first_run, _FINAL + 1, run, (points, jnp.zeros_like(points, np.uint8)))
     return Attempt(value, method, where(method == _MEDIUM, group, PLAIN))
 
 
