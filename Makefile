@@ -1,20 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
-PYTEST = $(RUN) -m pytest -n 2
-BENCHMARKS = jobs asian discrete futures futures_book sabr averages large_fits bridge first_call corners
+QUICK = -n 2 --dist loadfile -m "not slow"
+BENCHMARKS = jobs asian discrete futures futures_book morning_run sabr averages large_fits bridge first_call corners exactness thresholds
 
-.PHONY: demo test test-slow lint docs benchmark gpu-check
+.PHONY: demo test test-lowest test-slow lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-examples
 	$(RUN) examples/fit_oil_volatility.py
 
 test: $(VENV)/.extra-test
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(RUN) -m pytest $(QUICK)
+
+# An environment of its own, with the lowest versions that are supported.
+test-lowest:
+	$(MAKE) VENV=$(VENV)-lowest $(VENV)-lowest/.extra-lowest
+	$(VENV)-lowest/bin/python -m pytest $(QUICK)
 
 test-slow: $(VENV)/.extra-test
-	$(PYTEST) --dist worksteal -m slow
+	$(RUN) -m pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.extra-lint
 	$(RUN) -m ruff check .

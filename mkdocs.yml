@@ -11,6 +11,8 @@ nav:
   - Greeks: greeks.md
   - Savings, pensions and other sums: sums.md
   - SABR: sabr.md
+  - Recipes: recipes.md
+  - Where exactness matters, and what is not covered: scope.md
   - Large batches and devices: batches.md
   - NumPyro and SciPy: ecosystem.md
   - The series of Tolmatz: series.md

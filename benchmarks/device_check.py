@@ -50,6 +50,21 @@ def of_law(dtype: type) -> Iterator[Check]:
         yield f"`{name}`", errors[is_fair & ~np.isnan(rows[name])], 1e-11 if dtype == np.float64 else 1e-4
 
 
+def of_series(dtype: type) -> Iterator[Check]:
+    is_double = dtype == np.float64
+    given, rows = table("tolmatz_table1", dtype)
+    got = jax.jit(eb.series.pdf)(given["x"], 1.0)
+    yield "`series.pdf`, on Tolmatz's Table 1", abs(got - rows["pdf"]), 5.1e-11 if is_double else 1e-5
+
+    given, rows = table("law", dtype)
+    in_body = (rows["nu"] == 0) & (rows["t"] >= 0.15) & (np.minimum(rows["logcdf"], rows["logsf"]) > np.log(1e-3))
+    in_body &= ~np.isnan(rows["dlogpdf_dt"]) & (rows["x"] < 1e15)
+    x, t, rows = given["x"][in_body], given["t"][in_body], rows[in_body]
+    in_x, in_t = jax.jit(jax.grad(lambda x, t: eb.series.logpdf(x, t).sum(), (0, 1)))(x, t)
+    errors = np.maximum(x * abs(in_x - rows["dlogpdf_dx"]), t * abs(in_t - rows["dlogpdf_dt"]))
+    yield "`series.logpdf`, its slopes in log x and log t", errors, 1e-10 if is_double else 1e-2
+
+
 def of_options(dtype: type) -> Iterator[Check]:
     is_double = dtype == np.float64
     given, rows = table("asian", dtype)
@@ -88,7 +103,9 @@ def main() -> bool:
     for dtype in (np.float32, np.float64):
         jax.config.update("jax_enable_x64", dtype == np.float64)
         heading("Function", "Largest error", "Bound", "")
-        for name, errors, bound in (check for checks in (of_law, of_options, of_sums) for check in checks(dtype)):
+        for name, errors, bound in (
+            check for checks in (of_law, of_series, of_options, of_sums) for check in checks(dtype)
+        ):
             holds = bool((errors <= bound).all())
             passed &= holds
             row(name, f"{np.max(errors):.0e}", f"{bound:.0e}", "ok" if holds else "FAILED")

@@ -1,43 +1,63 @@
-"""First calls, which compile. Run as `python -m benchmarks.first_call`.
+"""Whole jobs from a cold start, and from JAX's cache of compiled programs. Run as `python -m benchmarks.first_call`.
 
-Each is the median of three fresh processes without a cache, imports aside.
+Each time is that of one fresh process in float32, imports aside. The ratio is to a job in plain JAX: the jitted
+gradient of a lognormal's log-likelihood.
 """
 
 import os
 import subprocess
 import sys
-
-import numpy as np
+import tempfile
 
 from benchmarks.timing import heading, row
 
 PROGRAM = """
-import functools, time, jax, numpy as np, jaxexpbm as eb
+import time, jax, numpy as np, jaxexpbm as eb
+from benchmarks import averages, futures_book, timing
+from jaxexpbm.asian import discrete
 many, months = np.linspace(0.04, 0.06, 100_000), np.arange(1, 13) / 12
-function, *args = {case}
+series, vols = averages.simulate(500), np.full(12, 0.3)
+book = dict(spot=100.0, strike=np.array([90.0, 100.0, 110.0]), maturity=1.0, rate=0.03)
+strikes, expiries = np.linspace(0.02, 0.04, 9), np.linspace(1, 10, 98)
 start = time.perf_counter()
-jax.block_until_ready({wrapper}(function)(*args))
+jax.block_until_ready({job})
 print(time.perf_counter() - start)
 """
-CASES = {
-    "A normal `logpdf` in `jax.scipy`": "jax.scipy.stats.norm.logpdf, 0.1, 0.1, 1.0",
-    "`logpdf`, one point": "eb.logpdf, 0.1, 0.1, 1.0",
-    "`logpdf`, 100,000 points": "eb.logpdf, many, many, many",
-    "`asian.price`": "eb.asian.price, 100.0, 100.0, 1.0, 0.3, 0.05",
-    "`asian.greeks`": "eb.asian.greeks, 100.0, 100.0, 1.0, 0.3, 0.05",
-    "`discrete.price`": "eb.asian.discrete.price, 100.0, 100.0, months, 0.3",
-    "`sabr.price`, lognormal": "functools.partial(eb.sabr.price, beta=1, rho=-0.4, volvol=0.6), 1.0, 1.1, 2.0, 0.3",
-    "`fit_gbm`": "eb.fit_gbm, 100.0, np.array([104.0, 93.0, 101.0, 110.0, 98.0]), 0.25",
+JOBS = {
+    "A lognormal's gradient in plain JAX, under `jit`": (
+        "jax.jit(jax.grad(lambda s, x: timing.lognormal_logpdf(x, 0.0, s).sum()))(0.3, many)"
+    ),
+    "`logpdf` at one point": "eb.logpdf(0.1, 0.1)",
+    "`jax.grad` of that": "jax.grad(eb.logpdf, 1)(0.1, 0.1)",
+    "`logpdf` at 100,000 points, under `jit`": "jax.jit(eb.logpdf)(many, many, many)",
+    "The gradient of `series.logpdf` there, under `jit`": (
+        "jax.jit(jax.grad(lambda x, t: eb.series.logpdf(x, t).sum(), (0, 1)))(20 * many, 20 * many)"
+    ),
+    "`discrete.price` and its vega": "jax.value_and_grad(discrete.price, 3)(100.0, 100.0, months, 0.3)",
+    "`fit_averages`, 500 months": "eb.fit_averages(series, 1 / 12)",
+    "`calibrate`, three Asian quotes": (
+        "eb.calibrate(lambda p: book | p, dict(vol=0.2, dividend=0.0), [11.49, 6.13, 2.96])"
+    ),
+    "`sabr.fit`, 98 normal smiles": (
+        "eb.sabr.fit(0.03, strikes, expiries, 0, normal_vols=0.01 + 5 * (strikes - 0.029) ** 2)"
+    ),
+    "The vegas of a futures book": "jax.grad(lambda v: futures_book.prices(v).sum())(vols)",
+    "The same, under `jit`": "jax.jit(jax.grad(lambda v: futures_book.prices(v).sum()))(vols)",
+    "Its Hessian, under `jit`": "jax.jit(jax.hessian(lambda v: futures_book.prices(v).sum()))(vols)",
 }
 
 
-def first_call(case: str, wrapper: str, x64: str) -> float:
-    environment = os.environ | {"JAX_ENABLE_X64": x64, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-c", PROGRAM.format(case=case, wrapper=wrapper)]
-    return np.median([float(subprocess.check_output(command, env=environment)) for _ in range(3)])
+def cold_and_cached(job: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        command = [sys.executable, "-c", PROGRAM.format(job=job)]
+        return [float(subprocess.check_output(command, env=os.environ | settings)) for _ in range(2)]
 
 
 if __name__ == "__main__":
-    heading("First call, seconds", "Outside `jit`, float32", "float64", "Under `jit`, float32", "float64")
-    for name, case in CASES.items():
-        row(name, *(f"{first_call(case, wrapper, x64):.1f}" for wrapper in ("", "jax.jit") for x64 in "01"))
+    heading("Job", "Cold, s", "From the cache, s", "Cold, over the first row")
+    baseline = None
+    for name, job in JOBS.items():
+        cold, cached = cold_and_cached(job)
+        baseline = baseline or cold
+        row(name, f"{cold:.1f}", f"{cached:.1f}", f"{cold / baseline:.0f}")

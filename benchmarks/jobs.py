@@ -63,7 +63,9 @@ def with_own_laws() -> Iterator[Job]:
     q = RNG.uniform(size=N)
     peer = lambda q, mu, sigma: jnp.exp(mu + sigma * ndtri(q)), q, *lognormal
     yield Job("`ppf`", N, (eb.ppf, q, t, nu), "Lognormal `ppf`", peer)
-    yield density("`series.pdf`, t from 0.5 to 2", eb.series.pdf, RNG.uniform(0.2, 5, N), RNG.uniform(0.5, 2, N))
+    points = RNG.uniform(0.2, 5, N), RNG.uniform(0.5, 2, N)
+    yield density("`series.pdf`, t from 0.5 to 2", eb.series.pdf, *points)
+    yield density("Its value and gradient", with_gradient(eb.series.pdf, (0, 1)), *points)
 
 
 def with_one_law() -> Iterator[Job]:

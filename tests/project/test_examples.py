@@ -1,6 +1,9 @@
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 
+import jaxexpbm as eb
 from examples import (
     calibrate_book,
     censored_fit,
@@ -10,11 +13,15 @@ from examples import (
     hierarchical_averages,
     many_devices,
     monthly_strip,
+    morning_run,
     numpyro_nuts,
     oil_eras,
     pension_provision,
     sabr,
+    tolmatz_series,
 )
+from jaxexpbm.asian import discrete
+from tests.comparisons import assert_close
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
 
@@ -82,6 +89,47 @@ def test_monthly_strip(tmp_path):
     assert (abs(result.params - monthly_strip.true_vols(monthly_strip.DAYS[-1])) < 4 * result.stderr).all()
     assert result.stderr.max() < 0.003
     assert abs(result.residuals).argmax() == monthly_strip.BAD_ROW
+
+
+def test_morning_run():
+    trades, risks = morning_run.main(count=200)
+    assert trades["month"].min() == np.datetime64("2027-02-01")
+    # February has fixed, and is paid in two days.
+    fixed = trades[trades["month"] == "2027-02-01"]
+    average = morning_run.made_up_settlements(pd.bdate_range("2027-02-01", "2027-02-28").to_numpy()).mean()
+    payoffs = np.maximum(np.where(fixed["is_call"], 1, -1) * (average - fixed["strike"]), 0)
+    assert_close(fixed["value"], fixed["quantity"] * payoffs * np.exp(-morning_run.RATE * 2 / 365), rtol=1e-12)
+    assert_close(risks.iloc[:2], 0)
+
+    # Only December's trades see the last contract, from the 21st on.
+    december = trades[trades["month"] == "2027-12-01"]
+    days = pd.bdate_range("2027-12-01", "2027-12-31").to_numpy()
+    front = np.where(days > np.datetime64("2027-12-20"), -1, -2)
+
+    def worth(bump):
+        prices = discrete.on_futures(
+            morning_run.FORWARDS[front] + bump * (front == -1),
+            december["strike"],
+            morning_run.years(days),
+            morning_run.VOLS[front],
+            np.exp(-morning_run.RATE * morning_run.years(np.datetime64("2028-01-07"))),
+            is_call=december["is_call"],
+            expiries=morning_run.years(morning_run.EXPIRIES[front]),
+            decay=morning_run.DECAY,
+        )
+        return np.asarray(prices) @ december["quantity"]
+
+    down, same, up = map(worth, (-0.1, 0.0, 0.1))
+    assert_close(december["value"].sum(), same, rtol=1e-9)
+    assert_close(risks[["delta", "gamma"]].iloc[-1], [(up - down) / 0.2, (up - 2 * same + down) / 0.01], rtol=1e-4)
+
+
+def test_tolmatz_series(tmp_path):
+    difference, t = tolmatz_series.main(tmp_path / "series.png", size=500)
+    assert difference < 5.1e-11
+    draws = eb.sample(jax.random.key(0), tolmatz_series.TRUE_T, shape=500)
+    neighbours = np.array([[0.999], [1], [1.001]]) * t
+    assert np.asarray(eb.logpdf(draws, neighbours)).sum(1).argmax() == 1
 
 
 def test_pension_provision():

@@ -1,6 +1,7 @@
 import tomllib
 
-from tests.helpers import ROOT, finish, start_python
+from tests.helpers import ROOT, finish, public_functions, start_python
+from tools import api
 
 IMPORT = """
 import importlib, sys, jax
@@ -24,3 +25,9 @@ def test_the_folders_of_the_tests_follow_the_layers():
     layers = {name.strip(" _") for row in (stored, *lower) for name in row.split("|")} - {"tables"}
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert folders == layers | {"public", "project"}
+
+
+def test_the_api_page_is_that_of_the_code():
+    assert api.PAGE.read_text() == api.page(), "Run python -m tools.api"
+    for name in public_functions():
+        assert f"| `{name.rpartition('.')[2]}(" in api.page()
