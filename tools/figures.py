@@ -38,13 +38,14 @@ def series_region() -> None:
     x, t = np.meshgrid(np.geomspace(2e-3, 1e8, 220), np.geomspace(0.01, 100, 140))
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    for axes, (rows, columns) in zip(panels, ((128, 64), (256, 160)), strict=True):
-        estimate = np.asarray(eb.series.error_estimate(x, t, n_terms=rows, m_terms=columns))
-        kept = ~np.isnan(eb.series.logpdf(x, t, n_terms=rows, m_terms=columns))
+    truncations = {"The chosen truncation": {}, "n_terms=40, m_terms=64": {"n_terms": 40, "m_terms": 64}}
+    for axes, (title, size) in zip(panels, truncations.items(), strict=True):
+        estimate = np.asarray(eb.series.error_estimate(x, t, **size))
+        kept = ~np.isnan(eb.series.logpdf(x, t, **size))
         image = axes.pcolormesh(x, t, np.where(kept, estimate, np.nan), norm=LogNorm(1e-15, 1e-6))
         for q in (0.001, 0.999):
             axes.plot(eb.ppf(q, t[:, 0]), t[:, 0], "r--", linewidth=1)
-        axes.set(xscale="log", yscale="log", xlabel="x", xlim=(x.min(), x.max()), title=f"{rows} x {columns} terms")
+        axes.set(xscale="log", yscale="log", xlabel="x", xlim=(x.min(), x.max()), title=title)
     panels[0].set_ylabel("t")
     figure.colorbar(image, ax=panels, label="estimated relative error")
     save(figure, "series")

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -45,5 +46,5 @@ def as_computed(arguments: dict[str, Any], names: Collection[str]) -> dict[str, 
     """The same, inside a program. A time keeps its derivative."""
     dtype = common_dtype(*arguments.values())
     times = {name: arguments[name] for name in names if arguments.get(name) is not None}
-    floats = {name: time.astype(dtype) for name, time in times.items()}
+    floats = {name: jnp.asarray(time).astype(dtype) for name, time in times.items()}
     return arguments | {name: _zero_where(time, _is_lost(time, dtype.name)) for name, time in floats.items()}

@@ -16,6 +16,8 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 
 _MEMORY = 21  # steps, after which a forgetful recurrence must no longer depend on its start
 _CPU_STEPS = 24  # to a segment. Fewer pay its overhead more often, and with more a costly step slows more others
+# Reverse mode holds a segment of every recurrence of a batch. So a large batch gets shorter ones.
+_CPU_STEPS_IN_ALL, _FEWEST_STEPS = 480, 2
 _ACCELERATOR_STEPS = 512
 _BLOCK = 7
 # Steps that are written out compile in a time that grows as their square: a minute for 160.
@@ -112,5 +114,6 @@ def layout_for(steps: int, batch_size: int, on_cpu: bool) -> Layout:
     """For one of `batch_size` recurrences that run side by side."""
     blocks = min(-(-steps // _BLOCK), _ACCELERATOR_STEPS // (_BLOCK * batch_size))
     if on_cpu or blocks * _BLOCK <= _MEMORY + _BLOCK:
-        return Layout(1, min(steps, _CPU_STEPS), may_branch=on_cpu)
+        within_memory = max(_FEWEST_STEPS, _CPU_STEPS_IN_ALL // batch_size)
+        return Layout(1, min(steps, _CPU_STEPS, within_memory), may_branch=on_cpu)
     return Layout(blocks, _BLOCK, may_branch=False)

@@ -22,6 +22,7 @@ from jaxexpbm._fitting.likelihood import covariance_at, mean_likelihood, summari
 from jaxexpbm._fitting.models import Setup, Start
 from jaxexpbm._fitting.objectives import FEW_PARAMETERS, Likelihood, is_large
 from jaxexpbm._fitting.optimise import Minimum, Problem
+from jaxexpbm._fitting.plateaus import with_run_off
 from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import nan_unless
@@ -48,6 +49,7 @@ class _MaximumLikelihood(NamedTuple):
     def report(self, problem: Problem, found: Minimum, notes: None) -> tuple[FitResult, Array]:
         objective = problem.objective
         assert isinstance(objective, Likelihood)
+        found = with_run_off(found)
         covariance = covariance_at(found, objective, self.robust)
         estimates = nan_unless(jnp.isfinite(found.value), found.x * objective.unit)
         estimated = may_move(problem.limits.box, found.x).sum()

@@ -1,4 +1,4 @@
-"""Whether a calibration stopped only because prices have ceased to respond, as they do at a tiny volatility."""
+"""Whether a fit stopped only because the model has ceased to respond, as prices do at a tiny volatility."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,3 +41,10 @@ def with_plateau(found: Minimum, objective: Squares, box: Box | None) -> Minimum
     has_run_off = suspects & (abs(x) > _RUN_OFF)
     found = found.failing(suspects.any() & ~is_explained, Status.PLATEAU, first_index(suspects))
     return found.failing(has_run_off.any() & ~has(Status.BAD_DATA), Status.NO_FINITE_OPTIMUM, first_index(has_run_off))
+
+
+def with_run_off(found: Minimum) -> Minimum:
+    """For a likelihood on a plateau. An optimiser may leap so far along a slope that all curvature rounds to 0."""
+    has_run_off = (jnp.diagonal(found.expansion.extras.hessian) == 0) & (abs(found.x) > _RUN_OFF)
+    is_plateau = found.status == Status.PLATEAU.value
+    return found.failing(is_plateau & has_run_off.any(), Status.NO_FINITE_OPTIMUM, first_index(has_run_off))

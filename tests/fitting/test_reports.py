@@ -83,13 +83,10 @@ def test_the_covariance_follows_its_definition():
     final = weights / np.maximum(np.sqrt(weights) * abs(r) / SCALE, 1)
     of_quotes, of_penalty = (np.asarray(jax.jacfwd(f)(result.params))[:, :2] for f in (decay, penalty))
     want = (final @ r**2) / (23 - 2) * np.linalg.inv(of_quotes.T * final @ of_quotes + of_penalty.T @ of_penalty)
-    assert_close(
-        result.covariance,
-        np.pad(want, (0, 1), constant_values=np.nan),
-        rtol=1e-9,
-        nans=np.pad(want * 0, (0, 1), constant_values=1) == 1,
-    )
-    assert_close(result.stderr, np.sqrt(np.diag(result.covariance)), rtol=1e-12)
+    is_on_bound = np.array([False, False, True])
+    nans = is_on_bound | is_on_bound[:, None]
+    assert_close(result.covariance, np.pad(want, (0, 1), constant_values=np.nan), rtol=1e-9, nans=nans)
+    assert_close(result.stderr, np.sqrt(np.diag(result.covariance)), rtol=1e-12, nans=is_on_bound)
     assert "Residuals of 23 quotes" in str(result)
 
 
