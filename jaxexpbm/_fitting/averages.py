@@ -30,6 +30,8 @@ from jaxexpbm._search.status import first_index
 
 # Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles.
 _PADDED_TO = 1024
+_THETA = 2 - math.sqrt(3)  # of Working's MA(1) model, whose correlation theta / (1 + theta^2) is 1 / 4
+_LAGS = 4  # which leave theta^5 of it
 _LEAST = 3  # averages, for two changes and two parameters
 
 
@@ -40,8 +42,14 @@ def _start(periods: Periods) -> tuple[Array, Array, Array]:
     elapsed = periods.missing_variance + lengths / 2
     growth = links.total(periods.change) / links.total(elapsed)
     # Averaging leaves a third of each period's variance.
-    variance = links.mean((periods.change - growth * elapsed) ** 2 / (periods.missing_variance + lengths / 3))
-    return growth, variance, links.mean(elapsed)
+    misses = (periods.change - growth * elapsed) / jnp.sqrt(periods.missing_variance + lengths / 3)
+    misses = where(periods.is_linked, misses, 0)
+    # Neighbouring misses are correlated as e_k + theta e_(k-1). The variance of the e_k is nearly the final estimate,
+    # which saves the search a step.
+    innovations = misses
+    for _ in range(_LAGS):
+        innovations = misses - _THETA * before(innovations)
+    return growth, (1 + _THETA**2) * links.mean(innovations**2), links.mean(elapsed)
 
 
 @with_rank_promotion

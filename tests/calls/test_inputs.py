@@ -77,8 +77,8 @@ OF_VECTORS = [
 ]
 
 
-def same(got, want):
-    assert_close(got, want, rtol=1e-7)
+def same(got, want, nans=False):
+    assert_close(got, want, rtol=1e-7, nans=nans)
 
 
 @pytest.mark.slow
@@ -98,7 +98,7 @@ def test_a_missing_entry_gives_nan(function, arguments):
     want[0] = np.nan
     for name, value in arguments.items():
         for spell in WITH_A_HOLE:
-            same(function(**arguments | {name: spell(value)}), want)
+            same(function(**arguments | {name: spell(value)}), want, nans=np.arange(len(want)) == 0)
 
 
 @pytest.mark.parametrize(("function", "arguments"), ELEMENTWISE + OF_VECTORS)

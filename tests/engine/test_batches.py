@@ -68,7 +68,7 @@ def test_points_sorted_into_tiles_keep_their_values(function, n):
     x[::777] = np.nan
     some = np.r_[:200, :n:1000, :n:777, n - 100 : n]
     got = jax.tree.map(lambda a: np.asarray(a)[some], function(x, t, nu))
-    assert_close(got, call(function, x[some], t[some], nu[some]), rtol=1e-9, atol=1e-12)
+    assert_close(got, call(function, x[some], t[some], nu[some]), rtol=1e-9, atol=1e-12, nans=some % 777 == 0)
 
 
 def not_on_cpu(evaluate, *args, **params):
