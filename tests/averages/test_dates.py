@@ -98,7 +98,7 @@ def test_the_horizon_tells_sparse_months_from_quarters():
 
 
 def test_daily_data_have_no_gaps():
-    series = pd.Series(VALUES, pd.bdate_range("2019", periods=31).delete(9))
+    series = pd.Series(VALUES.copy(), pd.bdate_range("2019", periods=31).delete(9))
     series.iloc[4] = np.nan
     assert_equal(read(series[::-1], 1 / 252)[0], series, nans=series.isna())
     assert_close(read(series)[1], 1 / 252, rtol=0.03)
