@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,9 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# Tracing makes millions of small objects and few cycles, and lowering would record a stack for each operation.
+gc.set_threshold(100_000, 50, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,6 +28,7 @@ def _bounded_memory():
     """Every compiled program keeps mappings of memory, of which a process may have only so many."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

@@ -68,7 +68,7 @@ def public(
         def program(rewrite: Rewrite | None) -> Callable[[Arguments], R]:
             @functools.wraps(function)
             def body(**arguments: Any) -> R:
-                arguments = as_computed(arguments, times)
+                arguments = as_computed(arguments, times, per_term)
                 return function(**(rewrite(arguments) if rewrite else arguments))  # type: ignore[call-arg]
 
             if per_term:
@@ -79,7 +79,7 @@ def public(
         @own_transfers
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             arguments = bind(args, kwargs)
-            seen = as_checked(primals(arguments), times)
+            seen = as_checked(primals(arguments), times, per_term)
             result = program(check(seen))(arguments)
             if explain is not None and is_readable(value := primals(result)):
                 explain(seen, value)

@@ -17,12 +17,16 @@ from jaxexpbm._engine.rules import with_partials
 _ROUNDING = {"float64": (-3e-14, 3e-14), "float32": (-2e-6, 5e-7)}
 
 
-def _is_lost(time: Any, dtype: str) -> Any:
+def _is_lost(time: Any, dtype: str, is_schedule: bool = False) -> Any:
     earliest, latest = _ROUNDING[dtype]
-    return (time >= earliest) & (time <= latest)
+    is_lost = (time >= earliest) & (time <= latest)
+    if is_schedule and dtype == "float32" and np.ndim(time):
+        # The first fixings of a new trade may really be seconds away. Only a schedule that has begun was moved.
+        is_lost &= (time <= 0) | (time < earliest).any(-1, keepdims=True)
+    return is_lost
 
 
-def as_checked(arguments: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+def as_checked(arguments: dict[str, Any], names: Collection[str], per_term: Collection[str]) -> dict[str, Any]:
     """For the checks: the arguments, with 0 for those of the named times that Python can see to be lost."""
     for name in names:
         time = arguments.get(name)
@@ -32,7 +36,7 @@ def as_checked(arguments: dict[str, Any], names: Collection[str]) -> dict[str, A
         # The wider range comes first, since to find the type takes longer than the rest of a scalar call's checks.
         is_suspect = _is_lost(time, "float32") & (time != 0)
         if is_suspect is not False and np.any(is_suspect):
-            is_lost = _is_lost(time, common_dtype(*arguments.values()).name)
+            is_lost = _is_lost(time, common_dtype(*arguments.values()).name, name in per_term)
             arguments = arguments | {name: np.where(is_lost, np.zeros_like(time), time)}
     return arguments
 
@@ -42,9 +46,11 @@ def _zero_where(time: Array, is_lost: Array) -> Array:
     return where(is_lost, 0, time)
 
 
-def as_computed(arguments: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+def as_computed(arguments: dict[str, Any], names: Collection[str], per_term: Collection[str]) -> dict[str, Any]:
     """The same, inside a program. A time keeps its derivative."""
     dtype = common_dtype(*arguments.values())
     times = {name: arguments[name] for name in names if arguments.get(name) is not None}
     floats = {name: jnp.asarray(time).astype(dtype) for name, time in times.items()}
-    return arguments | {name: _zero_where(time, _is_lost(time, dtype.name)) for name, time in floats.items()}
+    return arguments | {
+        name: _zero_where(time, _is_lost(time, dtype.name, name in per_term)) for name, time in floats.items()
+    }

@@ -52,7 +52,7 @@ def times_hankel(vectors: Array, band: Array) -> Array:
     """Row vectors times that matrix. Each block of its rows is a part of the band, so it is never stored."""
     count, n = vectors.shape
     rows = len(band)
-    blocks = matmul(vectors.reshape(-1, rows), band).reshape(count, n // rows, -1)
+    blocks = matmul(vectors.reshape(count, n // rows, rows), band)
     return functools.reduce(jnp.add, [blocks[:, k, k * rows : k * rows + n] for k in range(n // rows)])
 
 

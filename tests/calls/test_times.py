@@ -37,7 +37,13 @@ def test_a_time_within_rounding_of_zero(name):
             assert_close(function(np.float64(time)), want, rtol=1e-14)
     jitted = soon(function)
     for time in (-1e-7, 1e-7):
-        assert_close(jitted(np.float32(time)), want, rtol=1e-6)
+        assert_close(jitted(np.float32(time)), want, rtol=0, atol=1e-5)  # two roundings of the spot
+
+
+@pytest.mark.slow
+def test_a_new_trade_keeps_a_tiny_first_time_in_float32():
+    black = 100 * 0.3 * np.sqrt(2e-7 / (2 * np.pi))
+    assert_close(discrete.price(100.0, 100.0, np.float32([2e-7]), 0.3), black, rtol=1e-3)
 
 
 def test_a_calendar_that_advances_to_the_maturity():

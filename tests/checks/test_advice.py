@@ -41,7 +41,7 @@ def warned(make, message):
         (lambda: discrete.price(1.0, 1.0, TIMES, 0.3, payment=1 - 1e-8), "payment is 0.99999999, just before"),
         (lambda: eb.pdf(1, -1), "t is -1.0, but must lie in"),
         (lambda: eb.mean(1.0, scale=-1.0), "scale is -1"),
-        (lambda: eb.series.pdf(0.1, 0.1), r"m_terms=160.*jaxexpbm\.pdf"),
+        (lambda: eb.series.pdf(0.02, 0.02), r"cancels for a small t.*jaxexpbm\.pdf"),
         (lambda: eb.asian.price(100.0, 100.0, [1.0, -1.0], 0.3)[1], r"maturity\[1\] is -1"),
     ],
 )

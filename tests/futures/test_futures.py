@@ -92,9 +92,7 @@ def test_gradient_in_everything():
         ordered = name in ("fixings", "expiries")
         for direction in (np.triu(np.ones((8, 8)))[2:] if ordered else np.eye(8)) if np.ndim(value) else [1.0]:
             a, b, c = (price(**point | {name: value + k * 1e-4 * direction}) for k in range(3))
-            assert_close(
-                np.sum(slopes[name] * direction), (4 * b - 3 * a - c) / 2e-4, rtol=1e-5, atol=3e-6, err_msg=name
-            )
+            assert_close(np.sum(slopes[name] * direction), (4 * b - 3 * a - c) / 2e-4, rtol=1e-5, atol=3e-6)
 
 
 @pytest.mark.slow

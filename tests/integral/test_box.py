@@ -131,6 +131,7 @@ import resource
 resource.setrlimit(resource.RLIMIT_DATA, (4 * 10**9, 4 * 10**9))
 import jax, jax.numpy as jnp, jaxexpbm as eb
 from jaxexpbm._engine.programs import Effort, limited_to
+from jaxexpbm._engine.versions import enable_x64
 
 def price(x, t, nu):
     return eb.asian.price(x, 1.0, t, 2.0, nu)

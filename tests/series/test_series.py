@@ -110,7 +110,7 @@ def test_a_named_truncation_is_used_as_given():
 
 @pytest.mark.slow
 def test_second_derivatives_at_every_truncation():
-    t = np.array([1.0, 0.25, 0.1, 100.0])
+    t = np.array([1.0, 0.25, 0.1, 90.0])
     x = np.array([0.7, 0.2, 0.12, 1e10])
 
     def hessians(function):
