@@ -4,7 +4,7 @@ RUN = $(VENV)/bin/python
 QUICK = -n 2 --dist loadfile -m "not slow"
 BENCHMARKS = jobs asian discrete futures futures_book morning_run sabr averages large_fits bridge first_call corners exactness thresholds
 
-.PHONY: demo test test-lowest test-slow lint docs benchmark gpu-check
+.PHONY: demo test test-lowest test-slow test-exhaustive lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-examples
@@ -19,7 +19,10 @@ test-lowest:
 	$(VENV)-lowest/bin/python -m pytest $(QUICK)
 
 test-slow: $(VENV)/.extra-test
-	$(RUN) -m pytest -n 2 --dist worksteal -m slow
+	$(RUN) -m pytest -n 2 --dist worksteal -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.extra-test
+	$(RUN) -m pytest -n 2 --dist worksteal -m exhaustive
 
 lint: $(VENV)/.extra-lint
 	$(RUN) -m ruff check .

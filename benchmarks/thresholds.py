@@ -45,7 +45,7 @@ def jitted(function: Callable, *args: Any) -> Callable[[], Task]:
 def thresholds() -> Iterator[Threshold]:
     never = math.inf
     _, of_density, *_ = kernels.log_density.methods
-    polynomial, of_tails, *_ = kernels.log_odds.methods
+    _, of_tails, *_ = kernels.log_odds.methods
     wide = own_parameters(10**5, (0.3, 10), 4)
     yield Threshold(dispatch, "_BLOCK", 0, "One point", eager(eb.logpdf, 0.1, 0.1))
     yield Threshold(dispatch, "_BLOCK", never, "8,000 points", eager(eb.logpdf, *own_parameters(8000)))
@@ -53,7 +53,6 @@ def thresholds() -> Iterator[Threshold]:
     every = {"float32": (never, never)}
     yield Threshold(dispatch, "BOX", every, "First call, 1e5 wide points", eager(eb.logpdf, *wide), True)
     yield Threshold(methods, "_POLYNOMIAL_FROM", 0, "First call, 10 points", jitted(eb.logpdf, *wide[:, :10]), True)
-    yield Threshold(polynomial, "most_with_one_law", never, "`cdf`, 1e6 points", jitted(eb.cdf, *one_law(10**6, 0.05)))
     yield Threshold(of_density, "repaid_from", never, "1e6 points, t = 1", jitted(eb.logpdf, *one_law(10**6, 1.0)))
     yield Threshold(of_tails, "repaid_from", never, "`cdf`, 2,000 points, t = 30", jitted(eb.cdf, *one_law(2000, 30.0)))
     yield Threshold(methods, "_TILED_FROM", never, "1e5 wide points", jitted(eb.logpdf, *wide))

@@ -23,6 +23,30 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+# These files take every public function through some transformation. One function of each kind stands for the others,
+# which are marked `exhaustive`.
+SWEEPS = {"test_contexts.py", "test_meshes.py", "test_transformations.py"}
+ONE_OF_EACH_KIND = {
+    "logpdf",
+    "ppf",
+    "series.pdf",
+    "asian.price",
+    "LognormalSum.stop_loss",
+    "discrete.price",
+    "discrete.on_futures",
+    "sabr.normal_vol",
+    "averages_logpdf",
+    "fit_gbm",
+    "calibrate",
+}
+
+
+def pytest_itemcollected(item):
+    name = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+    if item.path.name in SWEEPS and name is not None and name not in ONE_OF_EACH_KIND:
+        item.add_marker(pytest.mark.exhaustive)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _bounded_memory():
     """Every compiled program keeps mappings of memory, of which a process may have only so many."""

@@ -11,7 +11,7 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 180
     strategy:
       fail-fast: false
       matrix:
@@ -24,4 +24,4 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: make lint docs test-lowest
         if: matrix.python == '3.11'
-      - run: make test test-slow
+      - run: make test test-slow test-exhaustive

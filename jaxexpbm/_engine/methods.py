@@ -126,11 +126,10 @@ class Polynomial(Method):
     """A function without work arrays or loops, which takes a whole batch at once. It comes first in a list."""
 
     function: Function
-    most_with_one_law: float = math.inf  # points, beyond which the next method is faster
     effort = Effort.POLYNOMIAL
 
     def suits(self, batch: Batch) -> bool:
-        return _POLYNOMIAL_FROM <= batch.size <= (self.most_with_one_law if batch.is_sharing else math.inf)
+        return batch.size >= _POLYNOMIAL_FROM
 
     def on_all(self, batch: Batch) -> Results:
         return [settled(result, *batch.args) for result in _as_list(self.function, batch.orders, *batch.args)]

@@ -115,6 +115,7 @@ def test_a_loop_over_days_compiles_its_search_once(wrap, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_methods():
     fixings = np.outer([1, 2, 10], np.arange(1, 13) / 12)
     quotes = asian.discrete.price(100.0, 100.0, fixings, 0.6)
@@ -141,6 +142,7 @@ def test_changed_strikes_are_seen_when_constants_are_arguments():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradient_of_a_jitted_calibration_with_a_traced_flag():
     @jax.jit
     def vol(quote, is_call):

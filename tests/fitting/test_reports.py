@@ -187,6 +187,7 @@ def test_a_result_stays_a_tuple_and_keeps_its_attributes(logit):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_robust_errors_of_the_ready_made_fits():
     x = np.exp(0.3 * RNG.standard_t(5, 60))
     gbm = {"mu": 0.0, "sigma": 0.5}

@@ -187,6 +187,7 @@ def test_implied_vol():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_implied_vol_has_implicit_gradients():
     terms = {name: v for name, v in DEFAULTS.items() if name not in ("spot", "vol")}
     got, known = (
@@ -239,6 +240,7 @@ def test_calibration_with_a_discrete_pricer():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_memory_of_a_large_book():
     fixings, vol = jax.ShapeDtypeStruct((10**4, 252), float), jax.ShapeDtypeStruct((10**4,), float)
     total = jax.value_and_grad(lambda fixings, vol: discrete.price(100.0, 100.0, fixings, vol).sum(), (0, 1))
