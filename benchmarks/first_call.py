@@ -1,7 +1,7 @@
 """Whole jobs from a cold start, and from JAX's cache of compiled programs. Run as `python -m benchmarks.first_call`.
 
-Each time is that of one fresh process in float32, imports aside. The ratio is to a job in plain JAX: the jitted
-gradient of a lognormal's log-likelihood.
+Each figure is the CPU time of one fresh process in float32, imports aside. A shared machine disturbs that less than the
+clock's time. The ratio is to a job in plain JAX: the jitted gradient of a lognormal's log-likelihood.
 """
 
 import os
@@ -13,15 +13,15 @@ from benchmarks.timing import heading, row
 
 PROGRAM = """
 import time, jax, numpy as np, jaxexpbm as eb
-from benchmarks import averages, futures_book, timing
+from benchmarks import futures_book, timing
 from jaxexpbm.asian import discrete
 many, months = np.linspace(0.04, 0.06, 100_000), np.arange(1, 13) / 12
-series, vols = averages.simulate(500), np.full(12, 0.3)
+series, vols = np.exp(0.1 * np.random.default_rng(0).standard_normal(500).cumsum()), np.full(12, 0.3)
 book = dict(spot=100.0, strike=np.array([90.0, 100.0, 110.0]), maturity=1.0, rate=0.03)
 strikes, expiries = np.linspace(0.02, 0.04, 9), np.linspace(1, 10, 98)
-start = time.perf_counter()
+start = time.process_time()
 jax.block_until_ready({job})
-print(time.perf_counter() - start)
+print(time.process_time() - start)
 """
 JOBS = {
     "A lognormal's gradient in plain JAX, under `jit`": (
@@ -55,7 +55,7 @@ def cold_and_cached(job: str) -> list[float]:
 
 
 if __name__ == "__main__":
-    heading("Job", "Cold, s", "From the cache, s", "Cold, over the first row")
+    heading("Job", "Cold, CPU s", "From the cache", "Cold, over the first row")
     baseline = None
     for name, job in JOBS.items():
         cold, cached = cold_and_cached(job)

@@ -1,6 +1,7 @@
-"""What each threshold on the way of a call of the law buys, in float32. Run as `python -m benchmarks.thresholds`.
+"""What each threshold on the way of a call of the law buys. Run as `python -m benchmarks.thresholds`.
 
-A job is timed as it is, and with the threshold moved so that the job takes the other way. Names choose some of them.
+A job is timed as it is, and with the threshold moved so that the job takes the other way. It is in float32 unless
+it says otherwise. Names choose some of the thresholds.
 """
 
 import contextlib
@@ -14,11 +15,11 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from benchmarks.jobs import RNG, own_parameters, with_gradient
+from benchmarks.jobs import RNG, own_parameters
 from benchmarks.timing import Task, heading, medians, row, seconds, task
 from jaxexpbm._calls import dispatch
 from jaxexpbm._engine import kernel, methods
-from jaxexpbm._integral import atlas, box, kernels
+from jaxexpbm._integral import atlas, kernels
 
 
 class Threshold(NamedTuple):
@@ -28,6 +29,7 @@ class Threshold(NamedTuple):
     job: str
     make: Callable[[], Task]
     is_first_call: bool = False
+    is_float64: bool = False
 
 
 def one_law(n: int, t: float) -> tuple:
@@ -56,10 +58,9 @@ def thresholds() -> Iterator[Threshold]:
     yield Threshold(of_density, "repaid_from", never, "1e6 points, t = 1", jitted(eb.logpdf, *one_law(10**6, 1.0)))
     yield Threshold(of_tails, "repaid_from", never, "`cdf`, 2,000 points, t = 30", jitted(eb.cdf, *one_law(2000, 30.0)))
     yield Threshold(methods, "_TILED_FROM", never, "1e5 wide points", jitted(eb.logpdf, *wide))
+    yield Threshold(methods, "_TILED_FROM", never, "The same, in float64", jitted(eb.logpdf, *wide), is_float64=True)
     laws = np.linspace(0.9, 1.1, 100)[:, None]
     yield Threshold(kernel, "_GROUP_FROM", never, "100 laws of 1,000", jitted(eb.logpdf, one_law(1000, 1.0)[0], laws))
-    gradient = jitted(with_gradient(eb.logpdf), *one_law(10**6, 0.05))
-    yield Threshold(box, "_RECOMPUTED_FROM", never, "Gradient, 1e6 points", gradient)
     yield Threshold(atlas, "_SECTION_FROM", never, "4,000 points, t = 1", jitted(eb.logpdf, *one_law(4000, 1.0)))
     draws = jitted(eb.bridge.ppf, RNG.uniform(size=10**5), RNG.standard_normal(10**5), 0.64)
     yield Threshold(atlas, "_SLAB_FROM", never, "`bridge.ppf`, 1e5 points", draws)
@@ -77,6 +78,7 @@ def moved(threshold: Threshold) -> Iterator[None]:
 
 def time_of(threshold: Threshold) -> float:
     jax.clear_caches()
+    jax.config.update("jax_enable_x64", threshold.is_float64)
     run = threshold.make()
     return seconds(run) if threshold.is_first_call else medians(run, repeats=31)[0]
 

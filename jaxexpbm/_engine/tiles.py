@@ -1,7 +1,7 @@
 """Sorts points by the table that each reads, so that a tile of them shares one copy of it.
 
-Copying a table for every point costs a CPU more than using it: without tiles the atlas takes 1.7 times as long. An
-accelerator fuses the two, and needs none of this.
+Copying a table for every point costs a CPU more than using it: without tiles the atlas takes 1.8 times as long in
+float64. An accelerator fuses the two, and needs none of this.
 """
 
 from collections.abc import Callable, Sequence
