@@ -11,7 +11,7 @@ from jaxexpbm.asian import discrete
 
 
 def report(job: str, approximation: str, exact: float, approximate: float) -> None:
-    row(job, approximation, f"{exact:.5g}", f"{approximate:.5g}", f"{approximate / exact - 1:+.2%}")
+    row(job, approximation, f"{exact:.5g}", f"{approximate:.5g}", f"{approximate / exact - 1:+.3%}")
 
 
 def put(job: str, strike: float, fixings: np.ndarray, vol: float) -> None:

@@ -20,10 +20,14 @@ _CPU_STEPS = 24  # to a segment. Fewer pay its overhead more often, and with mor
 _CPU_STEPS_IN_ALL, _FEWEST_STEPS = 480, 2
 _ACCELERATOR_STEPS = 512
 _BLOCK = 7
-# Steps that are written out compile in a time that grows as their square: a minute for 160.
-_MOST_WRITTEN_OUT = 64
-_WRITTEN_OUT_IN_A_LOOP = 8
-_STEPS_TO_A_LOOP = 40  # of a `fold`. More compile longer, and fewer cost an accelerator more launches
+# Steps that are written out spare an accelerator its launches, but take long to compile: a minute for 160. A longer
+# recurrence is a loop with a few of them to a pass.
+_MOST_WRITTEN_OUT = 56
+_WRITTEN_OUT_IN_A_LOOP = 4
+
+
+def _unrolling(steps: int) -> int:
+    return steps if steps <= _MOST_WRITTEN_OUT else _WRITTEN_OUT_IN_A_LOOP
 
 
 def short_scan(step: Step, start: Any, xs: Array) -> Array:
@@ -33,15 +37,15 @@ def short_scan(step: Step, start: Any, xs: Array) -> Array:
         if on_cpu:
             return lax.scan(step, start, xs)[1]
         # The barrier keeps the outputs one array. XLA would split a product with it into a product for each step.
-        unroll = len(xs) if len(xs) <= _MOST_WRITTEN_OUT else _WRITTEN_OUT_IN_A_LOOP
-        return lax.optimization_barrier(lax.scan(step, start, xs, unroll=unroll)[1])
+        return lax.optimization_barrier(lax.scan(step, start, xs, unroll=_unrolling(len(xs)))[1])
 
     return programs.by_platform(on_platform)
 
 
 def fold(step: Callable[[Array, Any], Array], start: Array, xs: Any) -> Array:
-    """The last state of a recurrence with cheap steps. Many of them share a loop, and the rest repeat that loop."""
-    return lax.scan(lambda state, x: (step(state, x), None), start, xs, unroll=_STEPS_TO_A_LOOP)[0]
+    """The last state of a recurrence with cheap steps. Those that are written out are one vector loop."""
+    unroll = _unrolling(len(jax.tree.leaves(xs)[0]))
+    return lax.scan(lambda state, x: (step(state, x), None), start, xs, unroll=unroll)[0]
 
 
 class Layout(NamedTuple):
