@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import programs
+from jaxexpbm._engine.forms import materialise
 from jaxexpbm._engine.sharding import vary_like
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ def short_scan(step: Step, start: Any, xs: Array) -> Array:
 def fold(step: Callable[[Array, Any], Array], start: Array, xs: Any) -> Array:
     """The last state of a recurrence with cheap steps. Those that are written out are one vector loop."""
     unroll = _unrolling(len(jax.tree.leaves(xs)[0]))
-    return lax.scan(lambda state, x: (step(state, x), None), start, xs, unroll=unroll)[0]
+    return materialise(lax.scan(lambda state, x: (step(state, x), None), start, xs, unroll=unroll)[0])
 
 
 class Layout(NamedTuple):
