@@ -43,10 +43,9 @@ class Truncation(NamedTuple):
     columns: int
 
 
-class Sum(NamedTuple):
-    """S, and two parts of its absolute error. Only the value has derivatives."""
+class Errors(NamedTuple):
+    """Two parts of the absolute error of S. They have no derivatives."""
 
-    value: Array
     rounding: Array
     truncation: Array  # the part that more terms would remove
 
@@ -112,8 +111,8 @@ def _partial_jvp(name: str, size: Truncation, order: Order, primals: Any, tangen
 _partial.defjvp(_partial_jvp, symbolic_zeros=True)
 
 
-def _errors(matrix: np.ndarray, hermite: Array, z: Array) -> tuple[Array, Array]:
-    """From rounding and from truncation. Both are sums of the terms' sizes, p_n |C[n, m]| |h_m|.
+def _errors(matrix: np.ndarray, hermite: Array, z: Array) -> Errors:
+    """Both are sums of the terms' sizes, p_n |C[n, m]| |h_m|.
 
     A row changes only as a power of n. So the rows of an octave (0, 1, 2 to 3, 4 to 7, ...) share one envelope, of
     their largest entries. That costs a fraction of the sum itself.
@@ -137,13 +136,13 @@ def _errors(matrix: np.ndarray, hermite: Array, z: Array) -> tuple[Array, Array]
     # From n = N on, each Poisson weight is at most z / (N + 1) times the one before: a geometric series.
     first_left_out = jnp.exp(rows * jnp.log(z) - z - math.lgamma(rows + 1))
     mass_left_out = where(z < rows, first_left_out / (1 - z / (rows + 1)), jnp.inf)
-    return rounding, later_columns + _LATER_ROWS * mass_left_out * last_row
+    return Errors(rounding, later_columns + _LATER_ROWS * mass_left_out * last_row)
 
 
-def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> Sum:
+def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> tuple[Array, Errors]:
     """S for the matrix of this name, at a = alpha / (4t) and b = 1 / (4t). The arguments are vectors."""
     b = 1 / (4 * t)
     point = z, alpha * b, b
     z, a, b = lax.stop_gradient(point)
     hermite = _hermite(_column_scales(name)[: size.columns], a, b)
-    return Sum(_partial(name, size, (0, 0, 0), hermite, *point), *_errors(_matrix(name, size), hermite, z))
+    return _partial(name, size, (0, 0, 0), hermite, *point), _errors(_matrix(name, size), hermite, z)

@@ -43,12 +43,12 @@ def read_truncation(n_terms: int | None, m_terms: int | None) -> Named:
 
 def _truncated(size: Truncation, is_last: bool, name: str, z: Array, alpha: Array, t: Array) -> tuple[Array, Array]:
     """A `DoubleSum`. Where a later truncation would do better its error is NaN, and so then is any formula."""
-    total = double_sum(name, size, z, alpha, t)
-    error = total.rounding + total.truncation
+    total, errors = double_sum(name, size, z, alpha, t)
+    error = errors.rounding + errors.truncation
     # For a tiny t the terms overflow.
-    is_finite = jnp.isfinite(total.value + error)
-    stands = is_finite & (is_last | (total.truncation <= _SUFFICIENT * total.rounding))
-    return where(is_finite, total.value, 0), where(stands, error, jnp.inf if is_last else jnp.nan)
+    is_finite = jnp.isfinite(total + error)
+    stands = is_finite & (is_last | (errors.truncation <= _SUFFICIENT * errors.rounding))
+    return where(is_finite, total, 0), where(stands, error, jnp.inf if is_last else jnp.nan)
 
 
 @functools.cache
