@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxexpbm._averages import factors
 from jaxexpbm._averages.belief import NOTHING, Belief, Output, doubt, probes
 from jaxexpbm._averages.nodes import EvenNodes, Rule, Stage
-from jaxexpbm._engine.forms import hankel_band, matmul, times_hankel, where
+from jaxexpbm._engine.forms import matmul, where
+from jaxexpbm._engine.hankel import times_hankel
 from jaxexpbm._engine.recurrences import Layout
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.scans import before
@@ -22,7 +23,7 @@ class _Transfer(NamedTuple):
     """The joint density of each period at its nodes, times the steps in z, is rows[i] * matrix[i, j] * columns[j]."""
 
     rows: Array
-    matrix: Array  # or the band that stands for a Hankel matrix
+    matrix: Array  # or the distinct entries of a Hankel matrix
     columns: Array
 
 
@@ -42,7 +43,7 @@ def _transfer(stages: Stage, rule: Rule) -> _Transfer:
         # The nodes of u descend by the step by which those of z ascend, so y depends on the sum of their indices.
         # The matrix is then a Hankel matrix, and needs 2N - 1 values for its N^2 entries.
         y = EvenNodes((stages.z.middle - stages.u.middle) / 2, stages.z.step / 2).points(2 * count - 1)
-        matrix = hankel_band(jnp.exp(factors.coupling(y, log_t)))
+        matrix = jnp.exp(factors.coupling(y, log_t))
     # With a strong drift, one factor is huge where the other is tiny.
     shift = lax.stop_gradient(factors.of_u(stages.u.middle[:, None], log_t, m))
     rows = jnp.exp(factors.of_u(u, log_t, m) - shift)

@@ -39,23 +39,6 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def hankel_band(values: Array) -> Array:
-    """For the square matrix with `values[..., i + j]` at [..., i, j]: its first few rows, continued to the right."""
-    length = values.shape[-1]
-    n = (length + 1) // 2
-    values = materialise(values)
-    rows = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
-    return jnp.stack([values[..., i : i + length - rows + 1] for i in range(rows)], -2)
-
-
-def times_hankel(vectors: Array, band: Array) -> Array:
-    """Row vectors times that matrix. Each block of its rows is a part of the band, so it is never stored."""
-    count, n = vectors.shape
-    rows = len(band)
-    blocks = matmul(vectors.reshape(count, n // rows, rows), band)
-    return functools.reduce(jnp.add, [blocks[:, k, k * rows : k * rows + n] for k in range(n // rows)])
-
-
 def spread(column: Array, count: int) -> Array:
     """A column, repeated `count` times. The transpose is then a matrix product, and XLA's is faster than its sum."""
     return matmul(column, np.ones((1, count), column.dtype))
