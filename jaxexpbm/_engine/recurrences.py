@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine import programs
+from jaxexpbm._engine import programs, rules
 from jaxexpbm._engine.forms import materialise
 from jaxexpbm._engine.sharding import vary_like
 
@@ -79,6 +79,28 @@ class Layout(NamedTuple):
         ends, ys = lax.scan(one_pass, guess, length=min(self.blocks, 1 + _MEMORY // self.steps))
         last = jax.tree.map(lambda end: end[-1], ends)
         return last, jax.tree.map(lambda y: y[-1].swapaxes(0, 1).reshape(-1, *y.shape[3:]), ys)
+
+    def as_states_of(self, move: Callable[..., Array], states: Array, start: Array, *xs: Array) -> Array:
+        """`states`, already computed, with the derivatives of states[k] = move(states[k - 1], *xs[k]).
+
+        The tangents follow a linear recurrence, d[k] = J[k] d[k - 1] + sources[k]. The sources are the tangents of each
+        move from a fixed state. They are computed for all steps at once, so the loop holds only the product with J.
+        """
+
+        def rule(states: Array, args: Sequence[Array], tangents: rules.Tangents) -> Array:
+            (start, *xs), (of_start, *of_xs) = args, tangents
+            befores = jnp.concatenate([start[None], states[:-1]])
+            sources = rules.pushforward(jax.vmap(move), (befores, *xs), (None, *of_xs))
+
+            @rules.recomputed
+            def step(tangent: Array, inputs: tuple[Array, Array, list[Array]]) -> tuple[Array, Array]:
+                source, before, x = inputs
+                tangent = source + jax.jvp(lambda state: move(state, *x), [before], [tangent])[1]
+                return tangent, tangent
+
+            return self.scan(step, jnp.zeros_like(start) if of_start is None else of_start, (sources, befores, xs))[1]
+
+        return rules.with_tangent(rule, states, start, *xs)
 
     def in_segments(self, runs: Sequence[Step], start: Any, xs: Any, is_active: Array, needs_second: Array) -> Any:
         """The outputs of a recurrence. Only one segment is held at a time, also in reverse mode.
