@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,6 +23,7 @@ def log_joint(u: Array, z: Array, t: Array, m: Array) -> Array:
     return given_b - (b - m) ** 2 / (2 * t) - (jnp.log(t) / 2 + LOG_SQRT_2PI + math.log(2))
 
 
+@jax.checkpoint
 def _over_gap(stage: Stage, belief: Belief) -> Belief:
     """From the nodes of the z before to those of u."""
     count = len(belief.log_masses)

@@ -10,9 +10,9 @@ from numpy.polynomial import hermite_e, polynomial
 
 from jaxexpbm._averages.belief import NOTHING
 from jaxexpbm._averages.nodes import RESOLVED_FROM, EvenNodes
-from jaxexpbm._engine.forms import matmul, where
+from jaxexpbm._engine.forms import matmul, take, where
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
-from jaxexpbm._numerics.polynomials import gathered_horner
+from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._numerics.special import by_type, log_sum_exp
 
 _HERMITE_NODES = 20
@@ -30,12 +30,13 @@ def _interpolate(values: Array, nodes: EvenNodes, z: Array) -> Array:
     """By the polynomial through the nearest nodes. A log-density is close to a parabola, so that is accurate."""
     n = by_type(values, float64=16, float32=8)
     last = len(values) - 1
-    windows = values[np.arange(n)[:, None] + np.arange(last + 2 - n)]
+    windows = values[np.arange(last + 2 - n)[:, None] + np.arange(n)]
     position = (z - nodes.middle) / nodes.step + last / 2
     first = jnp.clip(jnp.floor(lax.stop_gradient(position)) + 1 - n // 2, 0, last + 1 - n)
     is_inside = (position >= 0) & (position <= last)
     local = where(is_inside, position - first - (n - 1) / 2, 0)
-    value = gathered_horner(matmul(_stencil(n).astype(z.dtype), windows), first.astype(np.int32), local)
+    coefficients = take(matmul(windows, _stencil(n).T.astype(z.dtype)), first.astype(np.int32))
+    value = horner(jnp.unstack(coefficients, axis=-1), local)
     return where(is_inside, value, NOTHING)
 
 
