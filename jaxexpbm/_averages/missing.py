@@ -10,9 +10,8 @@ from numpy.polynomial import hermite_e, polynomial
 
 from jaxexpbm._averages.belief import NOTHING
 from jaxexpbm._averages.nodes import RESOLVED_FROM, EvenNodes
-from jaxexpbm._engine.forms import matmul, take, where
+from jaxexpbm._engine.forms import matmul, powers, take, where
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
-from jaxexpbm._numerics.polynomials import horner
 from jaxexpbm._numerics.special import by_type, log_sum_exp
 
 _HERMITE_NODES = 20
@@ -35,8 +34,8 @@ def _interpolate(values: Array, nodes: EvenNodes, z: Array) -> Array:
     first = jnp.clip(jnp.floor(lax.stop_gradient(position)) + 1 - n // 2, 0, last + 1 - n)
     is_inside = (position >= 0) & (position <= last)
     local = where(is_inside, position - first - (n - 1) / 2, 0)
-    coefficients = take(matmul(windows, _stencil(n).T.astype(z.dtype)), first.astype(np.int32))
-    value = horner(jnp.unstack(coefficients, axis=-1), local)
+    coefficients = take(matmul(windows, _stencil(n).T.astype(z.dtype)), first.astype(np.int32).ravel())
+    value = (coefficients * powers(local.ravel(), np.arange(n))).sum(1).reshape(z.shape)
     return where(is_inside, value, NOTHING)
 
 

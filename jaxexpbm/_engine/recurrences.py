@@ -133,7 +133,7 @@ class Layout(NamedTuple):
             choice, xs = part
             return lax.switch(choice, branches, state, xs)
 
-        outputs = lax.scan(segment, start, (choices, segments))[1]
+        outputs = lax.scan(rules.recomputed(segment), start, (choices, segments))[1]
         return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:n], outputs)
 
 
