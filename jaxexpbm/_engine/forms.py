@@ -1,8 +1,5 @@
 """Forms of `where`, indexing and reuse that shape what XLA is given."""
 
-import functools
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxexpbm as eb
-from jaxexpbm._engine import kernel, methods, programs, recurrences, rows
+from jaxexpbm._engine import hankel, kernel, methods, programs, recurrences, rows
 from jaxexpbm._engine.batches import fill_pending
 from jaxexpbm._integral import kernels
 from tests.comparisons import assert_close
@@ -71,6 +71,9 @@ def test_points_sorted_into_tiles_keep_their_values(function, n):
     assert_close(got, call(function, x[some], t[some], nu[some]), rtol=1e-9, atol=1e-12, nans=some % 777 == 0)
 
 
+PRIMITIVES = (kernel._kernel_p, kernel), (rows._rows_p, rows), (hankel._hankel_p, hankel)
+
+
 def not_on_cpu(evaluate, *args, **params):
     return evaluate(*args, **params | {"on_cpu": False})
 
@@ -78,14 +81,14 @@ def not_on_cpu(evaluate, *args, **params):
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
     """Lowers the primitives for a CPU in the forms that an accelerator gets."""
-    for primitive, module in ((kernel._kernel_p, kernel), (rows._rows_p, rows)):
+    for primitive, module in PRIMITIVES:
         programs.define(primitive, functools.partial(not_on_cpu, module._evaluate))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
     monkeypatch.setattr(recurrences, "_ACCELERATOR_STEPS", 56)
     jax.clear_caches()
     yield
-    for primitive, module in ((kernel._kernel_p, kernel), (rows._rows_p, rows)):
+    for primitive, module in PRIMITIVES:
         programs.define(primitive, module._evaluate)
     jax.clear_caches()
 
@@ -104,6 +107,7 @@ def test_the_forms_of_an_accelerator_give_the_same_values(request):
         return (
             terms,
             pullback(terms)[0],
+            jax.grad(lambda sigma: eb.averages_logpdf(averages, 0.0, sigma, 1 / 12).sum())(sigma[0]),
             eb.series.pdf(x, 1.0),
             eb.asian.discrete.price(1.0, 1.0, np.arange(1, 5) / 4, vols),
         )
