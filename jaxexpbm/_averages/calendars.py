@@ -12,6 +12,10 @@ _LONGEST_HOLIDAY = 12  # days between two business days
 _SHARE_OF_HOLIDAYS, _WEEK_OF_HOLIDAYS = 0.1, 7
 _SATURDAY, _SUNDAY = 5, 6
 _WEEKS_TO_A_PATTERN = 3  # from which a weekday that has no dates is taken to be closed
+# The share of the steps that must be of one period: for evenly spaced labels, and for those that wander.
+_MOST, _NEARLY_ALL = 0.5, 0.9
+_SHORTEST_STEP = 0.75  # of a period, that still counts as one. A day is 23 hours long when the clocks go forward
+_JITTER = 0.01  # of a step within a day, by which a time stamp may be off
 
 _HOW_TO_GET_TRADING_TIME = (
     "The times without a row, nights and weekends too, are taken as missing periods, in which the price moves as in "
@@ -59,7 +63,7 @@ def _by_spacing(unit: _Unit, dates: np.ndarray) -> np.ndarray | None:
     steps = np.round(gaps / unit.days).astype(int)
     numbers = np.r_[0, steps.cumsum()]
     # A working week is so short that chance would fit it, so most of its labels must share their day.
-    is_regular = unit.months or np.mean(abs(gaps - 7 * steps) < 0.5) >= 0.5
+    is_regular = unit.months or np.mean(np.round(gaps) == 7 * steps) >= _MOST
     keeps_step = np.ptp(days - numbers * unit.days) <= unit.slack
     return numbers if steps.min() == 1 and keeps_step and is_regular else None
 
@@ -75,14 +79,15 @@ def _by_membership(unit: _Unit, dates: np.ndarray) -> np.ndarray | None:
     else:
         numbers = _days_since_a_monday(dates) // 7
     steps = np.diff(numbers)
-    is_dense = steps.min() == 1 and np.mean(steps == 1) >= 0.9 and np.median(np.diff(dates) / _DAY) > 0.75 * unit.days
-    return numbers - numbers[0] if is_dense else None
+    is_dense = steps.min() == 1 and np.mean(steps == 1) >= _NEARLY_ALL
+    spans_periods = np.median(np.diff(dates) / _DAY) > _SHORTEST_STEP * unit.days
+    return numbers - numbers[0] if is_dense and spans_periods else None
 
 
 def _within_days(gaps: np.ndarray) -> Calendar | None:
     """Evenly spaced hours or minutes, of which some may be absent."""
     steps = np.round(gaps / gaps.min()).astype(int)
-    if not np.allclose(gaps / gaps.min(), steps, rtol=0, atol=0.01) or np.mean(steps == 1) < 0.5:
+    if not np.allclose(gaps / gaps.min(), steps, rtol=0, atol=_JITTER) or np.mean(steps == 1) < _MOST:
         return None
     doubt = _HOW_TO_GET_TRADING_TIME if steps.max() > 1 else None
     return Calendar(INTRADAY, gaps.min() / 365, np.r_[0, steps.cumsum()], doubt)
@@ -92,7 +97,7 @@ def _of_days(first: np.ndarray, gaps: np.ndarray) -> Calendar | None:
     """Business days, if some days of the week are closed. Otherwise all days, of which some may be absent."""
     steps = np.round(gaps).astype(int)
     # Most days must be there. Read month first, the firsts of months would be a few days of each January.
-    if np.mean(steps == 1) < 0.5 or (steps.max() > _LONGEST_HOLIDAY and steps.mean() > 2):
+    if np.mean(steps == 1) < _MOST or (steps.max() > _LONGEST_HOLIDAY and steps.mean() > 2):
         return None
     numbers = np.r_[0, steps.cumsum()]
     weekdays = (_days_since_a_monday(first) + np.arange(numbers[-1] + 1)) % 7
@@ -127,8 +132,7 @@ def calendar_of(dates: np.ndarray, frequency: str | None = None) -> Calendar | N
             has_own_rhythm = len(gaps) > 2 and np.ptp(gaps) == 0 and abs(gaps[0] - unit.days) > 1  # such as four weeks
             if not has_own_rhythm and (numbers := numbers_in(unit, dates)) is not None:
                 return Calendar(unit.name, unit.years, numbers)
-    # A day is 23 hours long when the clocks go forward.
-    return _within_days(gaps) if gaps.min() < 0.75 else _of_days(dates[0], gaps)
+    return _within_days(gaps) if gaps.min() < _SHORTEST_STEP else _of_days(dates[0], gaps)
 
 
 def changes_frequency(calendar: Calendar) -> bool:

@@ -27,6 +27,9 @@ from jaxexpbm._calls.arguments import axes_of
 from jaxexpbm._checks import faults
 from jaxexpbm._engine.programs import is_readable, primals
 
+_SHORT_QUANTILE = 0.1  # of the rows' lengths. It is that of one period, even if most rows hold several
+_SEVERAL_PERIODS = 2.5  # a row of several periods, as a quarter is among months, is three times as long or more
+
 _NO_CALENDAR = (
     "The dates fit no calendar of hours, days, weeks, months, quarters or years, so the rows are taken as consecutive "
     "periods. Pass averages.to_numpy() if that is meant, or a horizon for each row."
@@ -113,8 +116,8 @@ def _horizons_of(line: Timeline, averages: np.ndarray, horizons: Any) -> Any:
     is_absent = line.rows == ABSENT
     horizons = xp.asarray(horizons)[line.rows]
     lengths = horizons[~is_absent]
-    # A row of several periods, as a quarter is among months, is three times as long or more.
-    one_period = xp.nanmedian(xp.where(lengths < 2.5 * xp.nanquantile(lengths, 0.1), lengths, np.nan))
+    is_short = lengths < _SEVERAL_PERIODS * xp.nanquantile(lengths, _SHORT_QUANTILE)
+    one_period = xp.nanmedian(xp.where(is_short, lengths, np.nan))
     return xp.where(is_absent | (xp.isnan(horizons) & np.isnan(averages[line.rows])), one_period, horizons)
 
 
@@ -129,12 +132,13 @@ class Series(NamedTuple):
 def in_order(given: Any, averages: Any, horizon: Any) -> Series:
     """One series, of which `given` is the user's own object and may hold dates."""
     axes = axes_of(given)
-    line = _timeline(axes[0], is_known := ~np.isnan(averages), primals(horizon)) if axes else None
+    line = _timeline(axes[0], ~np.isnan(averages), primals(horizon)) if axes else None
     if horizon is None and (line is None or line.years is None):
         problem = "has no dates" if line is None else "has dates that fit no calendar"
         raise ValueError(f"averages {problem}, so the length of a period is unknown. Pass it as horizon.")
     if line is None:
         return Series(averages, horizon, Dated())
+    is_known = ~np.isnan(averages)
     _warn_of_doubts(line, is_known)
     dated = Dated.of(line, is_known, is_in_years=horizon is None)
     if np.ndim(horizon):

@@ -25,9 +25,7 @@ class Dated(NamedTuple):
     last_second: int = 0
 
     @classmethod
-    def of(cls, line: Timeline | None, is_known: np.ndarray, is_in_years: bool) -> "Dated":
-        if line is None:
-            return cls()
+    def of(cls, line: Timeline, is_known: np.ndarray, is_in_years: bool) -> "Dated":
         seconds = round(line.years * 365 * _SECONDS_TO_A_DAY) if line.years and line.period == INTRADAY else 0
         dated = cls(_ORDERS.index(line.period or "dates"), seconds, is_in_years)
         rows = line.rows[line.has_value(is_known)]

@@ -48,8 +48,9 @@ def _value(index: int, _: Array, y: Array, chain: Chain) -> Array:
 
 def _suffices(index: int, last: LastCoefficients) -> Array:
     # By trial, these leave a price within 1e-10 of the forward, or 1e-5 in float32.
-    bounds = by_type(last.in_hermite, float64=(3e-9, 2e-9 if index else 1e-8), float32=(5e-5, 1e-5))
-    return (last.in_frequency <= bounds[0]) & (last.in_hermite <= bounds[1])
+    in_frequency = by_type(last.in_frequency, float64=3e-9, float32=5e-5)
+    in_hermite = by_type(last.in_hermite, float64=2e-9 if index else 1e-8, float32=1e-5)
+    return (last.in_frequency <= in_frequency) & (last.in_hermite <= in_hermite)
 
 
 def _served_if(is_accurate: Array, value: Array, index: int, group: Array) -> Attempt:
