@@ -132,7 +132,10 @@ class Polynomial(Method):
         return batch.size >= _POLYNOMIAL_FROM
 
     def on_all(self, batch: Batch) -> Results:
-        return [settled(result, *batch.args) for result in _as_list(self.function, batch.orders, *batch.args)]
+        # In a fit's loop some arguments may never change. For a CPU, XLA would then compute every partial sum in
+        # those alone before the loop, and store a hundred arrays. The barrier makes each depend on all the others.
+        args = lax.optimization_barrier(batch.args) if batch.on_cpu else batch.args
+        return [settled(result, *args) for result in _as_list(self.function, batch.orders, *args)]
 
     def is_all_or_nothing(self, batch: Batch) -> bool:
         """With one law the next method is nearly as fast, so gathering the points that are left would not pay."""

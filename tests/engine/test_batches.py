@@ -34,6 +34,22 @@ def test_no_array_grows_with_points_times_nodes():
 
 
 @pytest.mark.slow
+def test_a_loop_stores_no_partial_sums_in_the_arguments_that_it_never_changes():
+    def price(maturity, vol):
+        return eb.asian.price(1.0, 1.0, maturity, vol, 0.03)
+
+    def loop(maturity, vol):
+        return jax.lax.while_loop(lambda vol: vol.sum() > 1, functools.partial(price, maturity), vol)
+
+    def stored(function):
+        x = jax.ShapeDtypeStruct((10**6,), jnp.float64)
+        fast = programs.limited_to(programs.Effort.POLYNOMIAL, function)
+        return jax.jit(fast).lower(x, x).compile().memory_analysis().temp_size_in_bytes
+
+    assert stored(loop) < 3 * stored(price)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_promotion")
 def test_the_sizes_of_an_accelerator_give_the_same_values():
     rng = np.random.default_rng(0)
