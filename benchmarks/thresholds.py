@@ -15,11 +15,11 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from benchmarks.jobs import RNG, own_parameters
+from benchmarks.jobs import RNG, own_parameters, with_gradient
 from benchmarks.timing import Task, heading, medians, row, seconds, task
 from jaxexpbm._calls import dispatch
 from jaxexpbm._engine import kernel, methods
-from jaxexpbm._integral import atlas, kernels
+from jaxexpbm._integral import atlas, box, kernels
 
 
 class Threshold(NamedTuple):
@@ -47,7 +47,7 @@ def jitted(function: Callable, *args: Any) -> Callable[[], Task]:
 def thresholds() -> Iterator[Threshold]:
     never = math.inf
     _, of_density, *_ = kernels.log_density.methods
-    _, of_tails, *_ = kernels.log_odds.methods
+    polynomial, of_tails, *_ = kernels.log_odds.methods
     wide = own_parameters(10**5, (0.3, 10), 4)
     yield Threshold(dispatch, "_BLOCK", 0, "One point", eager(eb.logpdf, 0.1, 0.1))
     yield Threshold(dispatch, "_BLOCK", never, "8,000 points", eager(eb.logpdf, *own_parameters(8000)))
@@ -61,6 +61,10 @@ def thresholds() -> Iterator[Threshold]:
     yield Threshold(methods, "_TILED_FROM", never, "The same, in float64", jitted(eb.logpdf, *wide), is_float64=True)
     laws = np.linspace(0.9, 1.1, 100)[:, None]
     yield Threshold(kernel, "_GROUP_FROM", never, "100 laws of 1,000", jitted(eb.logpdf, one_law(1000, 1.0)[0], laws))
+    gradient = jitted(with_gradient(eb.logpdf), *one_law(10**6, 0.05))
+    yield Threshold(box, "_RECOMPUTED_FROM", never, "Gradient, 1e6 points", gradient)
+    of_tail = jitted(with_gradient(eb.logsf), *one_law(10**6, 0.05))
+    yield Threshold(polynomial, "most_with_one_law", never, "Gradient of `logsf`, 1e6 points", of_tail)
     yield Threshold(atlas, "_SECTION_FROM", never, "4,000 points, t = 1", jitted(eb.logpdf, *one_law(4000, 1.0)))
     draws = jitted(eb.bridge.ppf, RNG.uniform(size=10**5), RNG.standard_normal(10**5), 0.64)
     yield Threshold(atlas, "_SLAB_FROM", never, "`bridge.ppf`, 1e5 points", draws)

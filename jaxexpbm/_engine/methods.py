@@ -126,10 +126,11 @@ class Polynomial(Method):
     """A function without work arrays or loops, which takes a whole batch at once. It comes first in a list."""
 
     function: Function
+    most_with_one_law: float = math.inf  # points, beyond which the next method is faster
     effort = Effort.POLYNOMIAL
 
     def suits(self, batch: Batch) -> bool:
-        return batch.size >= _POLYNOMIAL_FROM
+        return _POLYNOMIAL_FROM <= batch.size <= (self.most_with_one_law if batch.is_sharing else math.inf)
 
     def on_all(self, batch: Batch) -> Results:
         # In a fit's loop some arguments may never change. For a CPU, XLA would then compute every partial sum in

@@ -28,6 +28,8 @@ from jaxexpbm._numerics.special import epsilon
 
 Order = tuple[int, int, int]  # of a derivative in d, t and m
 
+_RECOMPUTED_FROM = 1 << 18  # points with one law, from which to store a short polynomial costs more than to repeat it
+
 
 class _Fit(NamedTuple):
     powers: np.ndarray  # [term, variable]
@@ -78,6 +80,8 @@ def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]
     in_t, in_m = dense.shape[1:3]
     monomials = powers(t, np.repeat(np.arange(in_t), in_m)) * powers(m, np.tile(np.arange(in_m), in_t))
     in_d = matmul(monomials, dense.reshape(len(dense), in_t * in_m, -1))
+    if d.size >= _RECOMPUTED_FROM:
+        return [horner(jnp.unstack(column), d) for column in jnp.unstack(in_d, axis=2)]
     return list(jnp.unstack(materialise(horner(jnp.unstack(in_d.swapaxes(1, 2)), d))))
 
 

@@ -17,6 +17,7 @@ _LAW = (1, 2)
 _EDGE = 3
 
 # A tail costs far more than a density by quadrature, so it has shorter chunks, and its interpolant pays sooner.
+# For one law, the interpolant of the tails overtook their polynomial at about 250,000 points, by measurement.
 log_density = Kernel(
     Polynomial(by_polynomial.log_density),
     Interpolation(by_interpolant.grid_for_density, by_quadrature.log_density, repaid_from=8192, bound=_EDGE),
@@ -25,7 +26,7 @@ log_density = Kernel(
     sharing=_LAW,
 )
 log_odds = Kernel(
-    Polynomial(by_polynomial.log_odds),
+    Polynomial(by_polynomial.log_odds, most_with_one_law=1 << 18),
     Interpolation(by_interpolant.grid_for_tails, by_interpolant.log_odds, repaid_from=1024, bound=_EDGE),
     InChunks(by_atlas.log_odds, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
     InChunks(by_quadrature.log_odds, chunk=4),
