@@ -14,20 +14,25 @@ from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Filtered, Plan
 from jaxexpbm._averages.kalman import Normal
 from jaxexpbm._averages.likelihood import may_have_missing, over_series, read_periods, read_series
-from jaxexpbm._averages.periods import in_calendar_order, law_of_period
-from jaxexpbm._averages.predictive import Change, Part
+from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
+from jaxexpbm._averages.predictive import Change, Part, score_of_log_odds
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._checks import faults
-from jaxexpbm._engine.forms import take, where
+from jaxexpbm._engine.forms import mapped_like, take, where
 from jaxexpbm._engine.programs import by_platform, is_readable, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._integral.domain import supported
-from jaxexpbm._numerics.normal import normal_score
 from jaxexpbm._numerics.special import nan_unless
 
 _CPU_PERIODS = 4  # whose residuals are computed at once
 _ACCELERATOR_PERIODS = 512
+
+
+def _with_weights(periods: Periods, has_missing: bool, batch_size: int) -> Filtered:
+    """The filter's results, ready to be read at the index of a link."""
+    filtered = filter.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
+    return mapped_like(filtered, periods.is_linked.sum(dtype=np.int32))
 
 
 def _at(tree: Any, index: Array) -> Any:
@@ -42,7 +47,7 @@ def _z_of_period(filtered: Filtered, index: Array, middle: Array, deviation: Arr
 @with_rank_promotion
 def _residuals_of_series(has_missing: bool, batch_size: int, averages: Array, *parameters: Array) -> Array:
     periods, valid = read_periods(has_missing, averages, *parameters)
-    filtered = filter.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
+    filtered = _with_weights(periods, has_missing, batch_size)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def score(link: Array) -> Array:
@@ -99,7 +104,7 @@ def _forecast_of_series(
     has_missing: bool, batch_size: int, q: Array, ahead: Array, averages: Array, mu: Array, sigma: Array, horizon: Array
 ) -> Array:
     periods, valid = read_periods(has_missing, averages, mu, sigma, horizon)
-    filtered = filter.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
+    filtered = _with_weights(periods, has_missing, batch_size)
     last = periods.is_linked.sum(dtype=np.int32)
     z = _at(filtered.masses.z, (last + 1) % len(averages))
 
@@ -119,7 +124,7 @@ def _forecast_of_series(
     # A normal model gives the tilt that moves the mass to the quantile, and the nodes follow it.
     is_inner = (q > 0) & (q < 1)
     inner = where(is_inner, q, 0.5)
-    score = normal_score(jnp.log(inner) - jnp.log1p(-inner))
+    score = score_of_log_odds(jnp.log(inner) - jnp.log1p(-inner))
     model = Normal.about(*lax.stop_gradient((m[-1], t[-1], m[-1])))
     is_average = ahead > 0
     tilt = score / jnp.sqrt(z.predicted_deviation**2 + gap_variance + where(is_average, model.var_u, 0))

@@ -23,12 +23,18 @@ from jaxexpbm._averages import fine
 from jaxexpbm._averages.nodes import EvenNodes
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, where
+from jaxexpbm._engine.kernel import Kernel
+from jaxexpbm._engine.methods import InChunks
+from jaxexpbm._engine.programs import Effort
 from jaxexpbm._integral import kernels, origin
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.normal import far_normal_score, normal_log_odds
 from jaxexpbm._numerics.special import by_type, epsilon, log_sum_exp, nan_unless
 
 _SADDLE_STEPS = 6
+
+# It reads a table, which under `vmap` over a mesh only a kernel can. Like any kernel, it gives 0 at infinity.
+score_of_log_odds = Kernel(InChunks(far_normal_score, effort=Effort.FAST_PATH))
 
 
 class _Resolution(NamedTuple):
@@ -164,7 +170,8 @@ class Change(NamedTuple):
             return tilt + (target - mean) / variance
 
         tail, suffices = self._tail(roots.iterate(improve, lax.stop_gradient(tilt), _SADDLE_STEPS))
-        return nan_unless(suffices, far_normal_score(tail.log_odds(c)))
+        log_odds = tail.log_odds(c)
+        return nan_unless(suffices & jnp.isfinite(log_odds), score_of_log_odds(log_odds))
 
     def quantile(self, score: Array, tilt: Array) -> Array:
         """The inverse of `normal_score`."""

@@ -1,5 +1,7 @@
 """Forms of `where`, indexing and reuse that shape what XLA is given."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._engine import rules
+
+T = TypeVar("T")
 
 # Of a running sum that XLA keeps in one loop, and of one that is a single matrix product.
 _LONGEST_LOOP = 16
@@ -98,9 +102,14 @@ def flattened(*arrays: Array) -> list[Array]:
     return [materialise(a).ravel() for a in jnp.broadcast_arrays(*arrays)]
 
 
+def mapped_like(tables: T, index: Array) -> T:
+    """The tables, unchanged. Under `vmap` over a mesh, a gather needs its table to be mapped wherever its index is."""
+    return jax.tree.map(lambda table: where(index >= 0, table, 0), tables)
+
+
 def pick(values: Array, index: Array) -> Array:
-    """`values[index]`, for vectors of one length. Under `vmap` over a mesh, a gather needs both to be mapped."""
-    return take(where(index >= 0, values, 0), index)
+    """`values[index]`, for vectors of one length."""
+    return take(mapped_like(values, index), index)
 
 
 def argmin(values: Array) -> Array:
