@@ -15,7 +15,7 @@ from jaxexpbm._law.moments import laplace, mean, moment, var
 from jaxexpbm._law.quantiles import isf, ppf, sample
 from jaxexpbm._sums.distribution import LognormalSum
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _stored.register()
 
