@@ -25,7 +25,10 @@ def log_joint(u: Array, z: Array, t: Array, m: Array) -> Array:
 
 @jax.checkpoint
 def _over_gap(stage: Stage, belief: Belief) -> Belief:
-    """From the nodes of the z before to those of u."""
+    """From the nodes of the z before to those of u.
+
+    It is checkpointed, so that reverse mode stores none of its many intermediates for the periods without a gap.
+    """
     count = len(belief.log_masses)
     has_gap = stage.missing_variance > 0
 

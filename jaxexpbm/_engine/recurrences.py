@@ -46,6 +46,7 @@ def short_scan(step: Step, start: Any, xs: Array) -> Array:
 def fold(step: Callable[[Array, Any], Array], start: Array, xs: Any) -> Array:
     """The last state of a recurrence with cheap steps. Those that are written out are one vector loop."""
     unroll = _unrolling(len(jax.tree.leaves(xs)[0]))
+    # XLA would copy the steps into the loop of each user, and not vectorise them there.
     return materialise(lax.scan(lambda state, x: (step(state, x), None), start, xs, unroll=unroll)[0])
 
 
@@ -95,7 +96,7 @@ class Layout(NamedTuple):
             @rules.recomputed
             def step(tangent: Array, inputs: tuple[Array, Array, list[Array]]) -> tuple[Array, Array]:
                 source, before, x = inputs
-                tangent = source + jax.jvp(lambda state: move(state, *x), [before], [tangent])[1]
+                tangent = source + rules.pushforward(lambda state: move(state, *x), [before], [tangent])
                 return tangent, tangent
 
             return self.scan(step, jnp.zeros_like(start) if of_start is None else of_start, (sources, befores, xs))[1]
@@ -133,6 +134,7 @@ class Layout(NamedTuple):
             choice, xs = part
             return lax.switch(choice, branches, state, xs)
 
+        # The switch is checkpointed too. It would hand its inputs on as residuals, and each would be stored again.
         outputs = lax.scan(rules.recomputed(segment), start, (choices, segments))[1]
         return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:n], outputs)
 
