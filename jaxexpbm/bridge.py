@@ -14,25 +14,23 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.public import public
-from jaxexpbm._checks.advice import on_law
+from jaxexpbm._checks.advice import on_narrow_law
 from jaxexpbm._checks.draws import uniform_log_odds
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import conditional, origin
-from jaxexpbm._integral.domain import supported
 from jaxexpbm._law.joint import conditional_logpdf
+from jaxexpbm._numerics.domain import LARGEST_END, NARROW
 from jaxexpbm._numerics.odds import from_log_odds, logit
 from jaxexpbm._numerics.special import log_sigmoid, nan_unless, scaled_exp, sigmoid, smallest
 
 __all__ = ["cdf", "logpdf", "mean", "ppf", "sample", "sf"]
 
-_MAX_B = 1000.0
-
 
 def _checked(b: Array, t: Array) -> tuple[Array, Array]:
-    return nan_unless(abs(b) <= _MAX_B, b), nan_unless(supported(t), t)
+    return nan_unless(abs(b) <= LARGEST_END, b), nan_unless(NARROW.holds(t), t)
 
 
-@public(on_law)
+@public(on_narrow_law)
 def logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """The log-density of A at x, given b.
 
@@ -56,7 +54,7 @@ def _probability(x: ArrayLike, b: ArrayLike, t: ArrayLike, sign: int) -> Array:
     return where(outside & ~jnp.isnan(odds), ((x == jnp.inf) == (sign > 0)).astype(x.dtype), sigmoid(sign * odds))
 
 
-@public(on_law)
+@public(on_narrow_law)
 def cdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """`P(A <= x | b)`, with relative accuracy in the left tail.
 
@@ -67,7 +65,7 @@ def cdf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     return _probability(x, b, t, 1)
 
 
-@public(on_law)
+@public(on_narrow_law)
 def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """`P(A > x | b)`, with relative accuracy in the right tail.
 
@@ -78,14 +76,14 @@ def sf(x: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     return _probability(x, b, t, -1)
 
 
-@public(on_law)
+@public(on_narrow_law)
 def _quantile(log_odds: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     log_odds, b, t = promote(log_odds, b, t)
     b, t = _checked(b, t)
     return from_log_odds(log_odds, conditional.quantile(log_odds, b, t), t)
 
 
-@public(on_law)
+@public(on_narrow_law)
 def ppf(q: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """The x with `cdf(x, b, t) = q`. 0 gives 0, 1 gives inf, and anything outside gives NaN.
 
@@ -109,7 +107,7 @@ def sample(key: Array, b: ArrayLike, t: ArrayLike, shape: int | Sequence[int] | 
     return _quantile(uniform_log_odds(key, shape, parameters), **parameters)
 
 
-@public(on_law)
+@public(on_narrow_law)
 def mean(b: ArrayLike, t: ArrayLike) -> Array:
     """`E(A | b)`, which is t times the integral of `exp(2 b s + 2 t s (1 - s))` over s in [0, 1].
 

@@ -53,8 +53,8 @@ class _Adapter(Distribution):
 class ExpFunctional(_Adapter):
     """The law of `scale * A`, with reparameterised samples.
 
-    The constraints are those of each parameter alone. Beyond `t = 100` or `|nu| t = 200` the results are
-    NaN, which NUTS takes as a divergence, so choose priors that stay inside.
+    The constraints are those of each parameter alone. Beyond `t = 1e6` or `|nu| t = 1e8` the results are
+    NaN, which NUTS takes as a divergence.
 
     Examples:
         >>> ExpFunctional(t=[0.1, 0.2], nu=1.0).batch_shape

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxexpbm._calls.arguments import broadcast_shape, promote
 from jaxexpbm._calls.public import Rewrite, public
 from jaxexpbm._calls.staging import Staged, own_transfers
-from jaxexpbm._calls.terms import Arguments, on_aligned
+from jaxexpbm._calls.terms import Arguments, by_members, on_aligned
 from jaxexpbm._checks import sabr as checks
 from jaxexpbm._checks.options import OWN_PRICERS, is_flag
 from jaxexpbm._checks.sabr import PARAMETERS
@@ -143,7 +143,10 @@ def _fit(known_beta: int | None, is_black: bool, match_atm: bool) -> Callable[[d
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
     # A known beta has one method, so a NaN or a failed fit is final.
-    return Staged(functools.partial(on_aligned, each, checks.PER_QUOTE), is_final=known_beta is not None)
+    return Staged(
+        functools.partial(on_aligned, by_members(each, checks.PER_QUOTE), checks.PER_QUOTE),
+        is_final=known_beta is not None,
+    )
 
 
 @own_transfers

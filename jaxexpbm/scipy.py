@@ -15,11 +15,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.versions import enable_x64
-from jaxexpbm._integral.domain import MAX_M, MAX_T
+from jaxexpbm._integral import kernels
 from jaxexpbm._law import density, moments, quantiles
+from jaxexpbm._numerics.domain import WIDE
 
 try:
     from scipy.special import log_ndtr
@@ -29,7 +32,8 @@ except ImportError as error:
 
 __all__ = ["ExpFunctional"]
 
-_BISECTIONS = 62  # from a range of 500 in log x down to rounding
+_BISECTIONS = 63  # from a range of 1000 in log x down to rounding
+_LOG_LARGEST = 708.0  # of an x whose reciprocal is a normal number
 
 
 def _call(function: Callable[..., jax.Array], first: Any, *rest: Any) -> np.ndarray:
@@ -49,8 +53,16 @@ def _quantile(log_odds: Any, t: Any, nu: Any) -> np.ndarray:
     return _call(quantiles.at_log_odds, log_odds, t, nu, 1.0)
 
 
-def _at_score(z: np.ndarray, t: Any, nu: Any) -> np.ndarray:
-    return _quantile(log_ndtr(z) - log_ndtr(-z), t, nu)
+def _log_odds_of_score(z: np.ndarray) -> np.ndarray:
+    return log_ndtr(z) - log_ndtr(-z)
+
+
+@jax.jit
+@with_rank_promotion
+def _log_density_at(log_odds: jax.Array, t: jax.Array, nu: jax.Array) -> jax.Array:
+    """That of x at a quantile, by way of u = log(x / t), since x itself may overflow."""
+    u = kernels.quantile(log_odds, t, nu * t)
+    return kernels.log_density(u, t, nu * t, kernels.no_edge(t)) - u - jnp.log(t)
 
 
 def _entropy(t: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -59,7 +71,7 @@ def _entropy(t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     # The step resolves the bend at the cliff, which is 1 / (2 sqrt(t)) wide in the score.
     z = np.linspace(-8, 8, 1 + 16 * math.ceil(2 + 3 * math.sqrt(np.nanmax(t, initial=0))))
     weights = np.exp(-z * z / 2)
-    return -_call(density.logpdf, _at_score(z, t, nu), t, nu) @ weights / weights.sum()
+    return -_call(_log_density_at, _log_odds_of_score(z), t, nu) @ weights / weights.sum()
 
 
 def _mode(t: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -67,13 +79,13 @@ def _mode(t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     t, nu = np.broadcast_arrays(t, nu)
     # The density of x peaks left of the median, and never so far down the cliff as this.
     lo = np.log(t / (8 * (1 + abs(nu * t) + t)))
-    hi = np.log(_quantile(1.0, t, nu))
+    hi = np.minimum(np.log(_quantile(1.0, t, nu)), _LOG_LARGEST)
     for _ in range(_BISECTIONS):
         middle = (lo + hi) / 2
         rises = _call(_slope, np.exp(middle), t, nu) > 0
         lo = np.where(rises, middle, lo)
         hi = np.where(rises, hi, middle)
-    return np.exp((lo + hi) / 2)
+    return np.where(hi < _LOG_LARGEST, np.exp((lo + hi) / 2), np.inf)
 
 
 @jax.jit
@@ -94,13 +106,13 @@ def _central_moment(order: int, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     # The binomial sum cancels for a narrow law, whose quantiles are all the smoother in the normal score.
     narrow = t * order**2 < 0.5
     z, weights = np.polynomial.hermite_e.hermegauss(32)
-    deviations = _at_score(z, np.where(narrow, t, np.nan), nu) - mean
+    deviations = _quantile(_log_odds_of_score(z), np.where(narrow, t, np.nan), nu) - mean
     return np.where(narrow[..., 0], deviations**order @ weights / weights.sum(), terms.sum(-1))
 
 
-_T = {"endpoints": (0, MAX_T), "inclusive": (False, True), "typical": (0.01, 1)}
+_T = {"endpoints": (0, WIDE.largest_t), "inclusive": (False, True), "typical": (0.01, 1)}
 _NU = {
-    "endpoints": (lambda *, t, **_: -MAX_M / np.asarray(t), lambda *, t, **_: MAX_M / np.asarray(t)),
+    "endpoints": (lambda *, t, **_: -WIDE.largest_m / np.asarray(t), lambda *, t, **_: WIDE.largest_m / np.asarray(t)),
     "inclusive": (True, True),
     "typical": (-2, 2),
 }

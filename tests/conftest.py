@@ -25,7 +25,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # These files take every public function through some transformation. One function of each kind stands for the others,
 # which are marked `exhaustive`.
-SWEEPS = {"test_contexts.py", "test_meshes.py", "test_transformations.py"}
+SWEEPS = {"test_contexts.py", "test_meshes.py", "test_transformations.py", "test_isolation.py"}
 ONE_OF_EACH_KIND = {
     "logpdf",
     "ppf",

@@ -1,4 +1,4 @@
-"""Write `jaxexpbm/_tables/theta.npz`. Run as `python -m tools.theta`; it takes about a minute.
+"""Write `jaxexpbm/_tables/theta.npz`. Run as `python -m tools.theta`; it takes a few minutes.
 
 With C(s) = cosh sqrt(s) and rho = r t = exp(y), the Hartman-Watson function is a contour integral of
 exp((rho C(sigma) - sigma / 2) / t) d sigma. Its saddle s solves 2 rho C'(s) = 1. On the path of steepest
@@ -13,14 +13,15 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpc, mpfr
 
-from jaxexpbm._integral.theta import THETA_T, THETA_Y
+from jaxexpbm._integral.theta import NEAR_T, THETA_T, THETA_Y
 from jaxexpbm._numerics.polynomials import chebyshev_nodes, chebyshev_transform
 from tools.output import save
 
 TERMS = 14
-STEP = 0.1875
-LOG_TAU = np.arange(-38, 9, STEP, dtype=np.longdouble)
+STEP = 0.125
+LOG_TAU = np.arange(-38, 18.5, STEP, dtype=np.longdouble)
 LONG = np.longdouble
+TOLERANCE = {"near": 1e-16, "far": 1e-14}  # of the factors of R
 
 
 def to_long(x: mpfr) -> np.longdouble:
@@ -38,7 +39,7 @@ def cosh_sqrt(s: mpc) -> tuple[mpc, mpc]:
 
 
 def saddle(rho: mpfr) -> mpfr:
-    lo, hi = -(gmpy2.const_pi() ** 2), (abs(gmpy2.log(rho)) + 20) ** 2
+    lo, hi = -(gmpy2.const_pi() ** 2), (abs(gmpy2.log(rho)) + 40) ** 2
     for _ in range(gmpy2.get_context().precision):
         s = (lo + hi) / 2
         lo, hi = (s, hi) if 2 * rho * cosh_sqrt(s)[1].real < 1 else (lo, s)
@@ -95,14 +96,14 @@ def main() -> None:
         rate.append(to_long((s - y * y if y < 0 else s / 2 - g - rho + 2) / y))
         slope.append(to_long(g + rho))
         remainder.append(np.log(weights @ descent(rho, s)) + max(y_long, 0) / 2)
-    left, right = cross_approximation(np.array(remainder).T, 1e-16)
-    rank = len(right)
-    tables = {
-        "rate": transform @ np.reshape(rate, ys.shape),
-        "slope": transform @ np.reshape(slope, ys.shape),
-        "remainder_t": np.einsum("kn,ncr->kcr", transform, left.reshape(TERMS, -1, rank)),
-        "remainder_y": np.einsum("kn,rnc->krc", transform, right.reshape(rank, TERMS, -1)),
-    }
+    tables = {"rate": transform @ np.reshape(rate, ys.shape), "slope": transform @ np.reshape(slope, ys.shape)}
+    by_cell_of_t = np.array(remainder).T.reshape(TERMS, THETA_T.size, -1)
+    for name, part in zip(("near", "far"), np.split(by_cell_of_t, [NEAR_T.size], axis=1), strict=True):
+        left, right = cross_approximation(part.reshape(-1, ys.size), TOLERANCE[name])
+        rank = len(right)
+        tables[f"{name}_t"] = np.einsum("kn,ncr->kcr", transform, left.reshape(TERMS, -1, rank))
+        tables[f"{name}_y"] = np.einsum("kn,rnc->krc", transform, right.reshape(rank, TERMS, -1))
+        print(name, "size of each factor:", *(f"{float(abs(row).max()):.0e}" for row in right))
     for name, table in tables.items():
         print(name, table.shape, "largest term by degree:", *(f"{float(abs(row).max()):.0e}" for row in table))
     save("theta", **{name: table.astype(np.float64) for name, table in tables.items()})

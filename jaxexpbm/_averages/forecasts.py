@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Filtered, Plan
 from jaxexpbm._averages.kalman import Normal
-from jaxexpbm._averages.likelihood import may_have_missing, over_series, read_periods, read_series
+from jaxexpbm._averages.likelihood import isolated, may_have_missing, over_series, read_periods, read_series
 from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._averages.predictive import Change, Part, score_of_log_odds
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
@@ -22,7 +22,7 @@ from jaxexpbm._checks import faults
 from jaxexpbm._engine.forms import mapped_like, take, where
 from jaxexpbm._engine.programs import by_platform, is_readable, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
-from jaxexpbm._integral.domain import supported
+from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless
 
 _CPU_PERIODS = 4  # whose residuals are computed at once
@@ -116,8 +116,8 @@ def _forecast_of_series(
     is_needed = is_trailing | (np.arange(len(averages)) == len(averages) - 1)
     mu, sigma, horizon = (where(is_needed, a, 0.1) for a in (mu, sigma, horizon))
     t, m = law_of_period(mu, sigma, horizon)
-    valid &= ((sigma > 0) & supported(t, m)).all() & (ahead >= 0) & (ahead == jnp.round(ahead)) & (q >= 0) & (q <= 1)
-    between = jnp.maximum(lax.stop_gradient(ahead) - 1, 0)
+    valid &= ((sigma > 0) & NARROW.holds(t, m)).all() & (ahead >= 0) & (ahead == jnp.round(ahead)) & (q >= 0) & (q <= 1)
+    between = where(ahead > 1, lax.stop_gradient(ahead) - 1, 0)
     gap_mean = 2 * (where(is_trailing, m, 0).sum() + between * m[-1])
     gap_variance = 4 * (where(is_trailing, t, 0).sum() + between * t[-1])
 
@@ -142,7 +142,7 @@ def _forecast(has_missing: bool, q: Any, ahead: Any, *series: Any) -> Array:
 
     def panel(q: Array, ahead: Array, *arrays: Array) -> Array:
         batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        of_series = functools.partial(_forecast_of_series, has_missing, batch_size)
+        of_series = functools.partial(isolated, functools.partial(_forecast_of_series, has_missing, batch_size))
         return jnp.vectorize(of_series, signature="(),(),(n),(a),(b),(c)->()")(q, ahead, *arrays)
 
     return over_explicit_axes(panel, q.ndim - 1, q[..., 0], ahead[..., 0], *arrays)

@@ -19,9 +19,10 @@ from jaxexpbm._checks import advice
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._checks.columns import as_column
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.isolation import unless_void
 from jaxexpbm._engine.programs import is_readable, primals, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
-from jaxexpbm._integral.domain import supported
+from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless, positive
 
 
@@ -31,15 +32,25 @@ def may_have_missing(averages: Any) -> bool:
     return not is_readable(averages) or bool((in_use(np.asarray(averages)) & np.isnan(np.asarray(averages))).any())
 
 
-def read_periods(has_missing: bool, averages: Array, mu: Array, sigma: Array, horizon: Array) -> tuple[Periods, Array]:
-    """One series, and whether it is valid. The other arguments have an entry for each period, or one for all."""
+def _laws(averages: Array, mu: Array, sigma: Array, horizon: Array) -> tuple[Array, Array, Array]:
+    """t and m of one series, and whether it is valid. A parameter has an entry for each period, or one for all."""
     is_active = in_use(averages)
     # The parameters of padding may hold anything.
     mu, sigma, horizon = (where(is_active, a, 0.1) if a.size > 1 else a for a in (mu, sigma, horizon))
     t, m = law_of_period(mu, sigma, horizon)
-    is_valid = (sigma > 0) & supported(t, m) & (positive(averages) | jnp.isnan(averages))
-    valid = (is_valid | ~is_active).all() & is_active.any()
+    is_valid = (sigma > 0) & NARROW.holds(t, m) & (positive(averages) | jnp.isnan(averages))
+    return t, m, (is_valid | ~is_active).all() & is_active.any()
+
+
+def read_periods(has_missing: bool, averages: Array, *parameters: Array) -> tuple[Periods, Array]:
+    """One series, and whether it is valid."""
+    t, m, valid = _laws(averages, *parameters)
     return Periods.of(averages, nan_unless(valid, t), m, has_missing), valid
+
+
+def isolated(function: Callable[..., Array], *args: Array) -> Array:
+    """`function(..., averages, mu, sigma, horizon)`. An invalid series adds nothing to the gradient of others."""
+    return unless_void(~_laws(*args[-4:])[2], function, *args)
 
 
 def over_series(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -47,7 +58,8 @@ def over_series(function: Callable[..., Array], *arrays: Array) -> Array:
 
     def panel(*arrays: Array) -> Array:
         batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
-        return jnp.vectorize(functools.partial(function, batch_size), signature="(n),(a),(b),(c)->(k)")(*arrays)
+        of_series = functools.partial(isolated, functools.partial(function, batch_size))
+        return jnp.vectorize(of_series, signature="(n),(a),(b),(c)->(k)")(*arrays)
 
     return over_explicit_axes(panel, arrays[0].ndim - 1, *arrays)
 
@@ -82,6 +94,7 @@ def read_series(averages: Any, mu: Any, sigma: Any, horizon: Any) -> dict[str, A
     is_active = in_use(np.asarray(values)) if is_readable(values) else True
     advice.on_volatility(seen, "sigma", is_active)
     advice.on_rates(seen, lambda: horizon * shape_of(values)[-1], "mu", is_active=is_active)
+    advice.on_price([seen["mu"]], seen["sigma"], horizon, ("mu", "sigma", "horizon"), is_active)
     return arguments
 
 

@@ -26,7 +26,7 @@ from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
-from jaxexpbm._integral import kernels, origin
+from jaxexpbm._integral import kernels, origin, perpetuity
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.normal import far_normal_score, normal_log_odds
 from jaxexpbm._numerics.special import by_type, epsilon, log_sum_exp, nan_unless
@@ -76,7 +76,8 @@ class Part(NamedTuple):
     @classmethod
     def of_u(cls, middle: Array, deviation: Array, t: Array, m: Array) -> "Part":
         nodes, u = cls._nodes(middle, deviation)
-        return cls(nodes, kernels.log_density(u - origin.of(m), t, m, kernels.no_edge(t)) + jnp.log(nodes.step))
+        log_density = kernels.log_density(*perpetuity.holding(u - origin.of(m), t, m), kernels.no_edge(t))
+        return cls(nodes, log_density + jnp.log(nodes.step))
 
     def or_zero(self, is_wanted: Array) -> "Part":
         """Otherwise the constant 0. Its nodes all lie there, and the one in the middle has the mass."""

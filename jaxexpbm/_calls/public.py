@@ -8,8 +8,9 @@ from typing import Any, ParamSpec, TypeVar
 from jaxexpbm._calls.arguments import read
 from jaxexpbm._calls.dispatch import Elementwise, LawOf
 from jaxexpbm._calls.staging import Staged, own_transfers
-from jaxexpbm._calls.terms import Arguments, on_aligned
+from jaxexpbm._calls.terms import Arguments, by_members, on_aligned
 from jaxexpbm._calls.times import as_checked, as_computed
+from jaxexpbm._engine import isolation
 from jaxexpbm._engine.programs import is_readable, primals
 
 P = ParamSpec("P")
@@ -38,10 +39,22 @@ def _binder(function: Callable[..., Any]) -> Callable[[tuple, Arguments], Argume
     return bind
 
 
+def _by_points(function: Callable[..., R]) -> Callable[..., R]:
+    """`isolation.pointwise`, for arguments by name."""
+
+    @functools.wraps(function)
+    def call(**arguments: Any) -> R:
+        by_position = isolation.pointwise(lambda *values: function(**dict(zip(arguments, values, strict=True))))
+        return by_position(*arguments.values())
+
+    return call
+
+
 def public(
     check: Callable[[Arguments], Rewrite | None] = lambda _: None,
     *,
     per_term: Collection[str] = (),
+    points: Collection[str] = (),
     times: Collection[str] = (),
     shares: bool = False,
     law_of: LawOf | None = None,
@@ -54,6 +67,7 @@ def public(
             what only Python can see. Each such function gets a program of its own.
         per_term: The arguments whose last axis runs over terms. The function then receives all of them `aligned`.
             Without any it is elementwise, and receives NaN for None.
+        points: With `per_term`, the arguments that do not change the law of the sum, such as a strike.
         times: The arguments that are times from now. Within rounding of 0 they are 0, for the check too.
         shares: Whether it is fastest on a large batch in its first argument, with scalars for the others.
         law_of: From some of the arguments, by name, to t and m. It is for a function with a polynomial for everyday
@@ -72,8 +86,8 @@ def public(
                 return function(**(rewrite(arguments) if rewrite else arguments))  # type: ignore[call-arg]
 
             if per_term:
-                return Staged(functools.partial(on_aligned, body, per_term))
-            return Elementwise(body, shares, law_of)
+                return Staged(functools.partial(on_aligned, by_members(body, per_term, points), per_term))
+            return Elementwise(_by_points(body), shares, law_of)
 
         @functools.wraps(function)
         @own_transfers

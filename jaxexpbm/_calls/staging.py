@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxexpbm._engine.isolation import as_member
 from jaxexpbm._engine.programs import Effort, eager_jit, limited_to, runs_at_once
 from jaxexpbm._engine.sharding import in_mesh_of
 
@@ -58,6 +59,16 @@ def in_doubt(output: Any, missing: Any = False) -> Any:
     """
     has_failed = ~output if output.dtype == bool else output != output
     return has_failed if missing is False else has_failed & ~missing
+
+
+def staged_fit(function: Callable[..., Any], static: int) -> "Staged":
+    """For a fit, whose static arguments come first. In a batch, one of bad data spoils no other's derivative."""
+
+    @functools.wraps(function)
+    def isolated(*args: Any) -> Any:
+        return as_member(functools.partial(function, *args[:static]), *args[static:])
+
+    return Staged(isolated, static)
 
 
 class Staged:

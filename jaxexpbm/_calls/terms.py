@@ -1,13 +1,16 @@
 """Runs a public function in which the last axis of some arguments runs over terms, such as fixings."""
 
+import functools
 from collections.abc import Callable, Collection
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
-from jaxexpbm._engine.forms import unfolded
+from jaxexpbm._engine import isolation
+from jaxexpbm._engine.forms import unfolded, where
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 
@@ -50,6 +53,32 @@ def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:
         return jnp.broadcast_to(array, (*array.shape[:-1], n))
 
     return arguments | {name: align(name, value) for name, value in present.items()}
+
+
+def by_members(
+    function: Callable[..., Any],
+    per_term: Collection[str],
+    points: Collection[str] = (),
+    is_void: Callable[[Any], Array] = isolation.is_nan,
+) -> Callable[..., Any]:
+    """`isolation.memberwise`, for `aligned` arguments by name. A point that is NaN never reaches the function."""
+
+    def call(**arguments: Any) -> Any:
+        given = {name: value for name, value in arguments.items() if value is not None}
+        missing = {name: jnp.isnan(given[name]) for name in points if name in given and name not in per_term}
+        is_missing = functools.reduce(jnp.logical_or, missing.values(), jnp.asarray(False))
+
+        def by_position(is_missing: Array, *values: Array) -> Any:
+            named = dict(zip(given, values, strict=True))
+            named |= {name: where(jnp.isnan(named[name]), 1, named[name]) for name in missing}
+            result = function(**arguments | named)
+            return jax.tree.map(lambda r: where(is_missing, jnp.nan, r), result) if missing else result
+
+        places = [0, *(i for i, name in enumerate(given, 1) if name in points)]
+        rank = len(broadcast_shape(given, per_term))
+        return isolation.memberwise(by_position, rank, places, is_void)(is_missing, *given.values())
+
+    return call
 
 
 @with_rank_promotion

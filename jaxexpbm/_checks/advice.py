@@ -1,6 +1,6 @@
 """Warnings for input that gives NaN, or a number that was hardly meant."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +9,10 @@ import numpy as np
 from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._checks.faults import warn, warn_at
 from jaxexpbm._engine.programs import is_readable
+from jaxexpbm._numerics.domain import LARGEST_END, NARROW, WIDE, Domain
 
 _LARGEST_VOL = 5.0
+_ROUNDING = 5e-7  # of a product in float32
 
 
 def has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
@@ -64,11 +66,55 @@ def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str,
             warn_where(name, rate, lambda r: (abs(r) > 1) & (abs(r) < np.inf), cause, is_active & is_long)
 
 
-def on_law(arguments: Mapping[str, Any]) -> None:
-    """For a function of t, and perhaps of a scale."""
-    cause = "but must lie in (0, 100]. The result is NaN there."
-    warn_where("t", arguments["t"], lambda t: (t <= 0) | (t > 100), cause)
+def on_law(arguments: Mapping[str, Any], domain: Domain = WIDE) -> None:
+    """For a function of t, and perhaps of nu and a scale."""
+    t, nu = arguments["t"], arguments.get("nu")
+    cause = f"but must lie in (0, {domain.largest_t:g}]. The result is NaN there."
+    warn_where("t", t, lambda t: (t <= 0) | (t > domain.largest_t), cause)
     warn_where("scale", arguments.get("scale"), lambda s: s <= 0, "but must be positive. The result is NaN there.")
+    if nu is not None:
+        on_size("nu t", lambda nu, t: nu * t, (nu, t), domain.largest_m)
+
+
+def on_narrow_law(arguments: Mapping[str, Any], largest_b: float = LARGEST_END) -> None:
+    on_law(arguments, NARROW)
+    if "b" in arguments:
+        on_size("b", lambda b: b, [arguments["b"]], largest_b)
+
+
+def on_price(drift: Sequence[Any], vol: Any, time: Any, names: tuple[str, str, str], is_active: Any = True) -> None:
+    """For the average of a price, whose law must lie in the narrow domain. Its drift is the first less the others."""
+    of_drift, of_vol, of_time = names
+    on_size(f"{of_vol}^2 {of_time}", lambda vol, time: vol * vol * time, (vol, time), 4 * NARROW.largest_t, is_active)
+    name = f"({of_drift} - {of_vol}^2 / 2) {of_time}"
+    on_size(
+        name,
+        lambda vol, time, mu, *less: (mu - sum(less) - vol * vol / 2) * time,
+        (vol, time, *drift),
+        2 * NARROW.largest_m,
+        is_active,
+    )
+
+
+def on_size(
+    name: str, formula: Callable[..., Any], values: Sequence[Any], largest: float, is_active: Any = True
+) -> None:
+    """For a quantity that several arguments make up."""
+    if not is_readable(*values):
+        return
+    try:
+        with np.errstate(all="ignore"):
+            value = formula(*(v if isinstance(v, float) else np.asarray(v) for v in values))
+    except ValueError:  # the shapes do not broadcast, and a later error names them
+        return
+    cause = f"but its size must not exceed {largest:g}. The result is NaN there."
+    warn_where(
+        f"({name})" if np.ndim(value) else name,
+        value,
+        lambda v: (abs(v) > largest * (1 + _ROUNDING)) & (abs(v) < np.inf),
+        cause,
+        is_active,
+    )
 
 
 def on_column(name: str, dates: Any) -> None:

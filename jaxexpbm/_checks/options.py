@@ -35,6 +35,8 @@ def check_continuous(arguments: dict[str, Any]) -> None:
     advice.on_signs(arguments, "spot", "maturity", "elapsed", "average")
     advice.on_volatility(arguments, "vol")
     advice.on_rates(arguments, lambda: arguments["maturity"], "rate", "dividend")
+    drift = arguments["rate"], arguments["dividend"]
+    advice.on_price(drift, arguments.get("vol", 0.0), arguments["maturity"], ("rate - dividend", "vol", "maturity"))
     if arguments["average"] is None and advice.has(arguments["elapsed"], lambda elapsed: elapsed > 0):
         raise ValueError("elapsed is positive, so part of the average is past. Pass its value so far as average.")
 

@@ -127,10 +127,11 @@ class Polynomial(Method):
 
     function: Function
     most_with_one_law: float = math.inf  # points, beyond which the next method is faster
-    effort = Effort.POLYNOMIAL
+    effort: Effort = Effort.POLYNOMIAL  # or `FAST_PATH`, if no other method compiles sooner
 
     def suits(self, batch: Batch) -> bool:
-        return _POLYNOMIAL_FROM <= batch.size <= (self.most_with_one_law if batch.is_sharing else math.inf)
+        fewest = _POLYNOMIAL_FROM if self.effort == Effort.POLYNOMIAL else 1
+        return fewest <= batch.size <= (self.most_with_one_law if batch.is_sharing else math.inf)
 
     def on_all(self, batch: Batch) -> Results:
         # In a fit's loop some arguments may never change. For a CPU, XLA would then compute every partial sum in

@@ -202,7 +202,7 @@ def evaluate(methods: Sequence[RowMethod], on_cpu: bool, start: Array, points: A
 def differentiate(
     tasks: Mapping[int, tuple[Callable[..., Arrays], int]], served: Array, args: Arrays, like: Arrays
 ) -> Arrays:
-    """The sum of each method's results, over the points that it served. NaN where a point has failed, and for its row.
+    """The sum of each method's results, over the points that it served. A point that has failed adds nothing.
 
     Args:
         tasks: By method, a function and its chunk. It takes the group, the active points and the arguments.
@@ -221,12 +221,7 @@ def differentiate(
     has_task = functools.reduce(jnp.logical_or, [status.method_of(start) == method for method in tasks])
     adding = {method: Task(functools.partial(add, function), chunk) for method, (function, chunk) in tasks.items()}
     first = Progress(where(has_task, start, FINISHED), jax.tree.map(jnp.zeros_like, like))
-    totals = _complete(adding, first, args).results
-    has_failed = served == FAILED
-    return Arrays(
-        [where(has_failed, jnp.nan, total) for total in totals.by_point],
-        [where(has_failed.any(1, keepdims=True), jnp.nan, total) for total in totals.by_term],
-    )
+    return _complete(adding, first, args).results
 
 
 def in_blocks(function: Callable[[Array], T], points: Array, terms: int) -> T:

@@ -38,7 +38,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from jaxexpbm._engine import programs, row_methods, rules, status
+from jaxexpbm._engine import absorbing, programs, row_methods, rules, status
 from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.row_methods import Arrays, RowMethod
 from jaxexpbm._engine.sharding import on_each_shard, vary_together
@@ -102,7 +102,12 @@ def by_rows(
     assert len(methods) <= status.MOST_METHODS, "a point's method must fit the bits of its status"
     first = where(valid & ~jnp.isnan(points) & (start < len(methods)), status.pending(start), status.FAILED)
     last, value = _bind(first, points, *leaves, methods=methods, derivative=None)
-    return value, status.is_absolute_only(last)
+    # The derivatives of the primitive pass over a point that has failed, and get their NaN here.
+    return rules.with_tangent(_nan_where_failed, value, value), status.is_absolute_only(last)
+
+
+def _nan_where_failed(value: Array, _: Sequence[Array], tangents: Sequence[Any]) -> Array:
+    return absorbing.times(tangents[0], where(jnp.isnan(value), jnp.nan, jnp.ones_like(value)))
 
 
 def _bind(statuses: Array, *args: Array, **params: Any) -> list[Array]:

@@ -152,6 +152,24 @@ def raised(order: tuple[int, ...], tangents: Sequence[Any]) -> list[tuple[Any, A
     return [(higher, d) for higher, d in zip(orders, tangents, strict=True) if not isinstance(d, SymbolicZero)]
 
 
+def with_all_partials(evaluate: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """For `evaluate(name, orders, *point)`, which gives several partial derivatives of one function at once.
+
+    Its own derivatives are then further orders of the same call. For a polynomial that is up to three times as fast
+    as a tangent through Horner's rule. For use inside a kernel.
+    """
+    partials = jax.custom_jvp(evaluate, nondiff_argnums=(0, 1))
+
+    def jvp(name: str, orders: tuple[tuple[int, ...], ...], point: Any, tangents: Any) -> tuple[list, list]:
+        chain_rules = [raised(order, tangents) for order in orders]
+        needed = tuple(sorted({*orders, *(higher for terms in chain_rules for higher, _ in terms)}))
+        values = dict(zip(needed, partials(name, needed, *point), strict=True))
+        return [values[order] for order in orders], [sum(values[k] * d for k, d in terms) for terms in chain_rules]
+
+    partials.defjvp(jvp, symbolic_zeros=True)
+    return partials
+
+
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tuple[Array, Array]:
     value = with_tangent(rule, *primals)
     with jax.numpy_rank_promotion("allow"):

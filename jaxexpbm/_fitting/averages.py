@@ -14,7 +14,7 @@ from jaxexpbm._averages.likelihood import may_have_missing
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
-from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._calls.staging import own_transfers, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._engine.forms import where
@@ -23,7 +23,7 @@ from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
 from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
-from jaxexpbm._integral.domain import supported
+from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.scans import before
 from jaxexpbm._numerics.special import nan_unless, positive
 from jaxexpbm._search.status import first_index
@@ -64,7 +64,7 @@ def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any, dated: Ar
     def log_density(mu: Array, sigma: Array) -> Array:
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
         periods = unit.scaled(sigma**2, mu - sigma**2 / 2)
-        periods = periods._replace(t=nan_unless(supported(periods.t, periods.m).all(), periods.t))
+        periods = periods._replace(t=nan_unless(NARROW.holds(periods.t, periods.m).all(), periods.t))
         terms = filter.run(periods, Plan(has_missing)).terms[1:]
         return jnp.pad(in_calendar_order(terms, averages), (1, 0))
 
@@ -82,7 +82,7 @@ def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any, dated: Ar
     return result._replace(loglik=result.loglik - jnp.log(where(has_term, averages, 1)).sum(), _reading=reading)
 
 
-_staged_fit = Staged(_fit, static=2)
+_staged_fit = staged_fit(_fit, static=2)
 
 
 @own_transfers

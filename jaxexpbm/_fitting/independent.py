@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxexpbm._averages.periods import law_of_period
 from jaxexpbm._calls.arguments import common_dtype, promote
 from jaxexpbm._calls.dispatch import is_plain, on_host
-from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._calls.staging import own_transfers, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._engine.programs import with_rank_promotion
@@ -20,17 +21,18 @@ from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maxim
 from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._integral import shape
-from jaxexpbm._integral.domain import MAX_M, MAX_T
 from jaxexpbm._law import density, joint
 from jaxexpbm._law.parameters import Parameters
+from jaxexpbm._numerics.domain import NARROW, WIDE
 from jaxexpbm._numerics.special import epsilon, log_ratio
 from jaxexpbm._search.status import first_index
 
 # A small data set is padded to one of these sizes, with weight 0, so that the next one needs no compilation.
 _SIZES = (512, 2048)
+_LARGEST_START = 180.0  # of |m|. Beyond it the law of x has long stopped changing, or has overflowed
 _RULES = {
     **dict.fromkeys(("x", "scale", "start", "average", "horizon", "end"), checks.POSITIVE),
-    "t": checks.Rule(lambda t: (t > 0) & (t <= MAX_T), f"in (0, {MAX_T:g}]"),
+    "t": checks.Rule(lambda t: (t > 0) & (t <= WIDE.largest_t), f"in (0, {WIDE.largest_t:g}]"),
     "nu": checks.FINITE,
     "weights": checks.NON_NEGATIVE,
 }
@@ -67,7 +69,7 @@ def _promoted(columns: dict[str, Any], axis_name: Hashable | None) -> tuple[dict
 
 def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: Array | None) -> Array:
     """The t on a grid at which the small-t law best matches the mean and the variance of log x."""
-    t = jnp.asarray(np.geomspace(1e-14, MAX_T / 2, 400), location.dtype)
+    t = jnp.asarray(np.geomspace(1e-14, NARROW.largest_t / 2, 400), location.dtype)
     if nu is not None:
         m = nu * t
     else:
@@ -75,7 +77,7 @@ def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: A
     miss = 0 if log_scale is None else location - log_scale - jnp.log(t) - shape.centre(m)
     # The last term prefers a moderate drift: far out, every t gives the same inverse gamma law.
     cost = miss**2 / variance + jnp.log(t * shape.variance_rate(m) / variance) ** 2 + abs(m) / 500
-    return t[argmin(where(abs(m) < 0.9 * MAX_M, cost, jnp.inf))]
+    return t[argmin(where(abs(m) < _LARGEST_START, cost, jnp.inf))]
 
 
 @with_rank_promotion
@@ -90,7 +92,7 @@ def _fit(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> F
     variance = lax.stop_gradient(sample.mean((log_x - location) ** 2)) + epsilon(x) ** 2
     t0 = typical["t"] if "t" in held else _starting_t(location, variance, typical.get("nu"), typical.get("scale"))
     if "scale" in held:
-        lowest, highest = shape.centre(jnp.array([-0.9 * MAX_M, 0.9 * MAX_M], x.dtype))
+        lowest, highest = shape.centre(jnp.array([-_LARGEST_START, _LARGEST_START], x.dtype))
         u0 = jnp.clip(location - typical["scale"] - jnp.log(t0), lowest, highest)
 
     def decode(theta: Array) -> dict[str, Array]:
@@ -111,7 +113,7 @@ def _fit(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> F
     return maximise(functools.partial(density.logpdf, x, **held), decode, free, sample, bad_row, robust=robust)
 
 
-_staged_fit = Staged(_fit, static=2)
+_staged_fit = staged_fit(_fit, static=2)
 
 
 def fit(
@@ -171,17 +173,17 @@ def _fit_gbm(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) 
 
     def log_density(mu: Array, sigma: Array) -> Array:
         # The unit is given directly: as scale * t it would depend on sigma through rounding.
-        law = Parameters.checked(sigma**2 * horizon / 4, (mu - sigma**2 / 2) * horizon / 2, start)
+        t, m = law_of_period(mu, sigma, horizon)
         if end is None:
-            return density.log_density(average, law)
-        return joint.log_joint(average, b, law) - jnp.log(end) - math.log(2)
+            return density.log_density(average, Parameters.checked(t, m, start, WIDE).holding())
+        return joint.log_joint(average, b, Parameters.checked(t, m, start, NARROW)) - jnp.log(end) - math.log(2)
 
     return maximise(
         log_density, gbm_coordinates(growth, variance, period), GBM_COORDINATES, sample, bad_row, robust=robust
     )
 
 
-_staged_fit_gbm = Staged(_fit_gbm, static=2)
+_staged_fit_gbm = staged_fit(_fit_gbm, static=2)
 
 
 def fit_gbm(

@@ -13,7 +13,7 @@ from jaxexpbm._fitting.objectives import Likelihood
 from jaxexpbm._fitting.optimise import Minimum, Problem, as_value_of, minimise
 from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
-from jaxexpbm._integral.domain import MAX_T
+from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless, power_of_two
 from jaxexpbm._search.quadratics import reciprocal, restricted
 from jaxexpbm._search.state import Limits
@@ -110,7 +110,7 @@ GBM_COORDINATES = ["sigma", "mu"]
 def gbm_coordinates(growth: Array, variance: Array, period: Array) -> Callable[[Array], dict[str, Array]]:
     """`decode` for a price, about first estimates of the growth rate of its logarithm and of its variance rate."""
     growth, variance, period = lax.stop_gradient((growth, variance, period))
-    first_sigma = jnp.sqrt(jnp.clip(variance, epsilon(variance) ** 2, MAX_T / period))
+    first_sigma = jnp.sqrt(jnp.clip(variance, epsilon(variance) ** 2, NARROW.largest_t / period))
 
     def decode(theta: Array) -> dict[str, Array]:
         sigma = first_sigma * jnp.exp(theta[0])

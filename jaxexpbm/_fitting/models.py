@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxexpbm._calls.arguments import common_dtype
 from jaxexpbm._calls.conversion import as_array
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.isolation import as_member
 from jaxexpbm._engine.lifting import Lifted, lift
 from jaxexpbm._engine.programs import Effort, is_eager, is_readable, is_traced, limited_to
 from jaxexpbm._engine.sharding import replicated, vary_like
@@ -165,9 +166,13 @@ def run(
     effort = Effort.FAST_PATH | Effort.POLYNOMIAL if is_large(*size) else Effort.FAST_PATH
     formula, numbers = (limited_to(effort, lift) if is_eager() else lift)(model, start.x)
     if not is_eager() or is_traced((numbers, start, weights, others)):
+
+        def whole(*arguments: Any) -> Any:
+            problem, notes = fit.pose(formula, *arguments)
+            return fit.report(problem, minimise(problem, Descent.of(optimizer, *size)), notes)[0]
+
         # The caller may differentiate the fit in reverse mode.
-        problem, notes = fit.pose(formula, *arguments(formula, numbers, True))
-        return fit.report(problem, minimise(problem, Descent.of(optimizer, *size)), notes)[0]
+        return as_member(whole, *arguments(formula, numbers, True))
 
     first = Descent.of(optimizer and optimizer.keyed(start.x), *size)
     fast = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine import rules
+from jaxexpbm._engine import absorbing, rules
 from jaxexpbm._engine.forms import where
 from jaxexpbm._fitting.objectives import Objective, is_large
 from jaxexpbm._fitting.optimizers import LBFGS, Optimizer
@@ -111,7 +111,8 @@ def _tangent_of_minimum(structure: Any, x: Array, args: Sequence[Array], tangent
     matrix = restricted(hessian, free)
     scale = reciprocal(jnp.sqrt(abs(jnp.diagonal(matrix))))
     shift = scale * rules.pushforward(conditions, args, tangents)
-    return nan_unless(converged, -scale * jnp.linalg.solve(matrix * scale[:, None] * scale[None], shift))
+    step = -scale * jnp.linalg.solve(matrix * scale[:, None] * scale[None], shift)
+    return absorbing.times(step, nan_unless(converged, jnp.ones_like(x)))
 
 
 def as_value_of(function: Callable[[Any, Array], Array], value: Array, objective: Objective, x: Array) -> Array:

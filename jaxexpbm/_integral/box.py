@@ -14,7 +14,6 @@ some ten times as fast as an atlas. Outside the box the value is NaN. For use in
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -85,21 +84,10 @@ def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]
     return list(jnp.unstack(materialise(horner(jnp.unstack(in_d.swapaxes(1, 2)), d))))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@rules.with_all_partials
 def _partials(name: str, orders: tuple[Order, ...], d: Array, t: Array, m: Array) -> list[Array]:
     evaluate = _for_one_law if t.size == m.size == 1 else _by_horner
     return evaluate(_coefficients(name, d.dtype, orders), d, t, m)
-
-
-def _partials_jvp(name: str, orders: tuple[Order, ...], point: Any, tangents: Any) -> tuple[list, list]:
-    # A derivative is one more polynomial. That is up to three times as fast as a tangent through Horner's rule.
-    chain_rules = [rules.raised(order, tangents) for order in orders]
-    needed = tuple(sorted({*orders, *(higher for terms in chain_rules for higher, _ in terms)}))
-    values = dict(zip(needed, _partials(name, needed, *point), strict=True))
-    return [values[order] for order in orders], [sum(values[k] * d for k, d in terms) for terms in chain_rules]
-
-
-_partials.defjvp(_partials_jvp, symbolic_zeros=True)
 
 
 def value(name: str, d: Array, t: Array, m: Array) -> Array:

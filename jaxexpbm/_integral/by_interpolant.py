@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._integral import mixture, tails
+from jaxexpbm._integral import by_quadrature, tails
 from jaxexpbm._integral.shape import Outline
 from jaxexpbm._integral.theta import Remainder
 from jaxexpbm._numerics import roots
@@ -45,7 +45,7 @@ def grid_for_quantiles(t: Array, *_: Array) -> Grid:
 
 
 def log_density(u: Array, t: Array, m: Array, *_: Array) -> Array:
-    return mixture.log_density(u, t, m, Remainder.at(t))
+    return by_quadrature.plain_log_density(u, t, m, Remainder.anywhere(t))
 
 
 class Curve(NamedTuple):

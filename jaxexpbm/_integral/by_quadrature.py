@@ -1,37 +1,53 @@
 """The law of u = log(A / t) by quadrature. Slow, and valid on the whole domain.
 
 Arguments are one-dimensional. Below `edge` the term -z = -1 / (2x) is left out of the result. The density
-and the log-odds take u and `edge` from the origin that `origin` sets.
+and the log-odds take u and `edge` from the origin that `origin` sets, and with the derivatives that
+`perpetuity` describes.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._integral import mixture, origin, tails
+from jaxexpbm._integral import mixture, origin, perpetuity, tails
+from jaxexpbm._integral.mixture import LeftOut
 from jaxexpbm._integral.shape import Outline, cliff
 from jaxexpbm._integral.theta import Remainder
 
 
+def plain_log_density(u: Array, t: Array, m: Array, remainder: Remainder, left_out: LeftOut | None = None) -> Array:
+    """Without the normal limit. A point that the perpetuity serves costs no quadrature."""
+    is_perpetuity = perpetuity.is_reached(u, t, m)
+    finite = mixture.log_density(*perpetuity.released(where(is_perpetuity, jnp.nan, u), t, m), remainder, left_out)
+    return where(is_perpetuity, perpetuity.log_density(u, t, m, left_out is not None and left_out.z), finite)
+
+
 def log_density(u: Array, t: Array, m: Array, edge: Array) -> Array:
-    return Outline.of_law(t, m).log_density_or_limit(u, t, m, mixture.log_density(u, t, m, Remainder.at(t), u < edge))
+    left_out = LeftOut.at(u, m, edge)
+    value = plain_log_density(u, t, m, Remainder.anywhere(t), left_out) - left_out.drift_term(t, m)
+    limited = Outline.of_law(t, m).log_density_or_limit(*perpetuity.released(u, t, m), value)
+    return where(perpetuity.is_reached(u, t, m), value, limited)
 
 
 def log_odds(u: Array, t: Array, m: Array, edge: Array | None) -> Array:
     """log cdf - log sf. Without an edge nothing is left out, and no branch for that is compiled."""
     outline = Outline.of_law(t, m)
-    remainder = Remainder.at(t)
+    remainder = Remainder.anywhere(t)
     side = outline.side(u)
-    far = None if edge is None else u < edge
-    z = jnp.exp(cliff(t) - origin.of(m) - u)
+    left_out = None if edge is None else LeftOut.at(u, m, edge)
+    z = jnp.exp(cliff(perpetuity.held(t, m)) - origin.of(m) - u)
 
     def log_integrand(s: Array) -> Array:
-        value = mixture.log_density(u + s, t, m, remainder, far)
-        return value if far is None else value - where(far, z * jnp.expm1(-s), 0)
+        value = plain_log_density(u + s, t, m, remainder, left_out)
+        return value if left_out is None else value - where(left_out.z, z * jnp.expm1(-s), 0)
 
     tail = tails.log_tail(log_integrand, u, outline, side)
-    odds = tails.log_odds(tail, side)
-    return outline.log_odds_or_limit(u, t, m, odds if far is None else where(far, tail, odds))
+    if left_out is None:
+        odds = tails.log_odds(tail, side)
+    else:
+        tail -= left_out.drift_term(t, m)
+        odds = where(left_out.z, tail, tails.log_odds(tail, side))
+    return where(perpetuity.is_reached(u, t, m), odds, outline.log_odds_or_limit(*perpetuity.released(u, t, m), odds))
 
 
 def quantile(target: Array, t: Array, m: Array, _: Array) -> Array:

@@ -1,6 +1,7 @@
 """The law of u = log(A / t): for each function, the kernel that joins its methods.
 
 The arguments are (u, t, m, edge), with u and the edge taken from the origin. Below the edge a result leaves out -z.
+Under a strong negative drift, u and m carry the derivatives that `perpetuity` describes.
 """
 
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ log_density = Kernel(
     Polynomial(by_polynomial.log_density),
     Interpolation(by_interpolant.grid_for_density, by_quadrature.log_density, repaid_from=8192, bound=_EDGE),
     InChunks(by_atlas.log_density, effort=Effort.FAST_PATH, table_of=by_atlas.score_patch),
-    InChunks(by_quadrature.log_density, chunk=32),
+    InChunks(by_quadrature.log_density, chunk=64),
     sharing=_LAW,
 )
 log_odds = Kernel(

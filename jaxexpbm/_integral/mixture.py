@@ -6,6 +6,7 @@ With b = y + u, Z = exp(-u) / 2 and W = exp(2y + u) / 2, the integrand is exp(R 
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,6 +19,8 @@ from jaxexpbm._numerics.special import epsilon
 
 # Enough for every u and m. The equation for the peak has no t in it.
 _NEWTON_STEPS = 9
+# Far left of the centre, from this m on, the rounding of m^2 / 2 in E would hide the shape of the integrand.
+_STRONG = 16.0
 
 
 def peak(u: Array, m: Array) -> tuple[Array, Array]:
@@ -40,8 +43,22 @@ def peak(u: Array, m: Array) -> tuple[Array, Array]:
     return y, 2 * jnp.exp(2 * y + u) + jnp.exp(y) + 1.15
 
 
-def log_density(w: Array, t: Array, m: Array, remainder: Remainder, far: Array | None = None) -> Array:
-    """The log-density of u at w = u - origin(m), plus z = Z / t where `far`."""
+class LeftOut(NamedTuple):
+    """The points at which `log_density` leaves out a term of E / t that would drown the others."""
+
+    z: Array  # Z / t
+    drift: Array  # m^2 / (2t), if m is positive. This includes the points of `z`
+
+    @classmethod
+    def at(cls, w: Array, m: Array, edge: Array) -> "LeftOut":
+        return cls(w < edge, (w < edge) | ((m > _STRONG) & (w + origin.of(m) < m / 4)))
+
+    def drift_term(self, t: Array, m: Array) -> Array:
+        return where(self.drift & (m >= 0), m * (m / (2 * t)), 0)
+
+
+def log_density(w: Array, t: Array, m: Array, remainder: Remainder, left_out: LeftOut | None = None) -> Array:
+    """The log-density of u at w = u - origin(m), plus the terms that are left out."""
     u = w + origin.of(m)
     y0, curvature = peak(u, m)
 
@@ -52,11 +69,13 @@ def log_density(w: Array, t: Array, m: Array, remainder: Remainder, far: Array |
         excess = y0 + u - m + s
         saddle = Saddle.at(y)
         exponent = excess**2 / 2 + saddle.bridge_rate(y + u, u, b_plus_y, lambda d: origin.sharpen(d, w, m, excess))
-        if far is not None:
-            exponent = where(far, saddle.rate_without_z(y, m) + jnp.exp(b_plus_y) / 2, exponent)
+        if left_out is not None:
+            exponent = where(left_out.drift, saddle.rate_without_z(y, m) + jnp.exp(b_plus_y) / 2, exponent)
         return remainder(y) - exponent / t
 
     log_t = jnp.log(t)
     cliff = jnp.minimum(log_t, (log_t - (u - math.log(2))) / 2) - y0
     value = trapezoid.log_integral(log_integrand, jnp.sqrt(t / curvature), cliff) - log_t
-    return value if far is None else value + where(far, m * u / t, 0)
+    if left_out is None:
+        return value
+    return value + where(left_out.drift, (m * u - where(left_out.z, 0, jnp.exp(-u) / 2)) / t, 0)

@@ -19,9 +19,9 @@ from jaxexpbm._engine.methods import InChunks, Polynomial
 from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._integral import atlas, box, by_quadrature, shape
-from jaxexpbm._integral.domain import MAX_T, supported
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.black import black_deviation, log_black, rough_deviation
+from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless, smallest
 
 # The first guess of s is within a fifth, so a third patch is the last that a search can need.
@@ -76,7 +76,7 @@ def time_value(d: Array, s: Array, mu: Array, side: Array) -> Array:
     # At s = 0 the formulas are 0 / 0. A shift far below any price's resolution gives their limit.
     least = smallest(s) ** 0.25
     lifted = where(s < least, s + least, s)
-    lifted = nan_unless((s >= 0) & supported(lifted**2, mu - s * s), lifted)
+    lifted = nan_unless((s >= 0) & NARROW.holds(lifted**2, mu - s * s), lifted)
     value = _value(where(_underflows(d, lifted), jnp.inf, d), lifted, mu, side)
     return rules.corrected(s == 0, 0, value)
 
@@ -89,12 +89,12 @@ def _solve_by_quadrature(target: Array, d: Array, mu: Array, side: Array) -> Arr
     def miss(log_s: Array) -> Array:
         s = jnp.exp(log_s)
         is_zero = _underflows(d, s)
-        s = nan_unless(~is_zero & supported(*t_and_m(s, mu)), s)
+        s = nan_unless(~is_zero & NARROW.holds(*t_and_m(s, mu)), s)
         return where(is_zero, -jnp.inf, _by_quadrature(d, s, mu, side) - target)
 
     # The log-value is concave in log s, so Newton's method converges from either side.
     guess = jnp.log(rough_deviation(target, d)) - jnp.log(shape.variance_rate(mu)) / 2
-    highest = jnp.full_like(guess, math.log(MAX_T) / 2 - 1e-6)
+    highest = jnp.full_like(guess, math.log(NARROW.largest_t) / 2 - 1e-6)
     return roots.search(miss, guess, guess - 10, highest, math.sqrt(epsilon(d)), max_steps=40)
 
 

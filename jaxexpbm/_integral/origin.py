@@ -15,17 +15,23 @@ from jaxexpbm._numerics.special import log_ratio, product_error, reciprocal, sca
 
 # Up to this |m|, rounding u to float32 moves a result by less than 1e-4.
 _STRONG = 4.0
+# Beyond this m the centre lies far past the largest number, and to measure from there would lose the digits of u.
+_OUT_OF_REACH = 1024.0
 
 
 def is_used(x: Array) -> bool:
     return x.dtype != jnp.float64
 
 
+def _is_shifted(m: Array) -> Array:
+    return (abs(m) > _STRONG) & (m <= _OUT_OF_REACH)
+
+
 def of(m: Array) -> Array | float:
     if not is_used(m):
         return 0.0
     m = lax.stop_gradient(m)
-    return where(abs(m) > _STRONG, 2 * jnp.maximum(m, 0) - jnp.log(2 * abs(m)), 0)
+    return where(_is_shifted(m), 2 * jnp.maximum(m, 0) - jnp.log(2 * abs(m)), 0)
 
 
 @with_partials(lambda dx, _, x, *__: dx * reciprocal(x), lambda dy, _, x, y, __: -dy * reciprocal(y), None)
@@ -44,7 +50,7 @@ def offset(x: Array, unit: Array, m: Array, unit_error: Array | float = 0.0, m_e
     # With a positive drift the base lies a little below the centre, which may be near overflow.
     below = where(m > 0, 3, 0).astype(m.dtype)
     base = scaled_exp(quotient, 2 * jnp.maximum(m, 0) - below)
-    usable = (abs(m) > _STRONG) & (quotient > smallest(x)) & (base < 1 / smallest(x))
+    usable = _is_shifted(m) & (quotient > smallest(x)) & (base < 1 / smallest(x))
     lost = product_error(quotient, 2 * abs(m), fixed) - unit_error - m_error * (m + abs(m) - 1) - below
     return _log_over(x, unit, where(usable, base, fixed)) + where(usable, lost, -of(m))
 
@@ -61,5 +67,5 @@ def sharpen(d: Array, w: Array, m: Array, excess: Array | float = 0.0) -> Array:
     beyond = outward - rounded  # zeta - |m|
     tail = jnp.exp(-2 * (abs(m) + beyond))
     sharp = outward + excess - w - jnp.log1p(beyond / abs(m)) - tail * (1 + tail / 2)
-    near = (abs(m) > _STRONG) & (abs(beyond) < abs(m) / 4) & (abs(rounded) < 1)
+    near = _is_shifted(m) & (abs(beyond) < abs(m) / 4) & (abs(rounded) < 1)
     return rules.corrected(near, sharp, d)

@@ -14,6 +14,9 @@ from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI, normal_log_odds
 from jaxexpbm._numerics.special import epsilon, langevin_ratio, log_exprel, log_exprel_slope, smallest
 
+# Below this m the body of the law is a perpetuity's, or else t is so large that no rounding of m shows.
+_SETTLED = -200.0
+
 
 def centre(m: Array) -> Array:
     """The limit of u as t -> 0. It lies in the body of the law for every t."""
@@ -84,8 +87,9 @@ class Outline(NamedTuple):
     """
 
     t: Array
-    m: Array
+    drift: Array  # the size of m, as far as its rounding moves the law
     middle: Array
+    divide: Array  # between the tails: neither holds nearly all the mass
     sigma: Array
     cliff: Array
     tail_variance: Array  # of the normal law that the right tail comes to follow
@@ -93,7 +97,11 @@ class Outline(NamedTuple):
     @classmethod
     def of_law(cls, t: Array, m: Array) -> "Outline":
         t, m = lax.stop_gradient((t, m))
-        return cls(t, m, centre(m) - origin.of(m), spread(t, m), cliff(t) - origin.of(m), 4 * t)
+        # A very wide law spreads from its cliff over about sqrt(t), or 1 / |nu| if that is less and nu is negative.
+        # Its middle then has next to no mass on its left. Up to t = 100 the middle divides the tails.
+        divide = jnp.maximum(centre(m), centre(jnp.minimum(m, 0)) + t / jnp.maximum(2 * jnp.sqrt(t), -3 * m) - 5)
+        middle, divide, drop = (u - origin.of(m) for u in (centre(m), divide, cliff(t)))
+        return cls(t, abs(jnp.maximum(m, _SETTLED)), middle, divide, spread(t, m), drop, 4 * t)
 
     @classmethod
     def of_bridge(cls, t: Array, b: Array) -> "Outline":
@@ -101,11 +109,12 @@ class Outline(NamedTuple):
         t, b = lax.stop_gradient((t, b))
         sigma = jnp.sqrt(t) * jnp.sqrt(4 * langevin_ratio(2 * b))
         drop = cliff(t) + 2 * jnp.logaddexp(b, 0)
-        return cls(t, b, centre(b) - origin.of(b), sigma, drop - origin.of(b), t)
+        middle = centre(b) - origin.of(b)
+        return cls(t, abs(b), middle, middle, sigma, drop - origin.of(b), t)
 
     def side(self, u: Array) -> Array:
-        """The direction, -1 or 1, of the tail that does not hold the middle."""
-        return where(u < self.middle, -1, 1).astype(u.dtype)
+        """The direction, -1 or 1, of the tail that is computed directly."""
+        return where(u < self.divide, -1, 1).astype(u.dtype)
 
     def _normal(self, u: Array, t: Array, m: Array) -> tuple[Array, Array, Array]:
         """Whether the normal limit serves at u, its score there, and its width."""

@@ -30,7 +30,7 @@ def log_tail(
         lambda s: log_integrand(side * s),
         quadrature.first_width(where(side < 0, left, right), sigma) * (1 + (side > 0) * jnp.minimum(2 * sigma, 0.25)),
         lambda s: jnp.minimum(quadrature.around_cliff((outline.cliff - u) * side - s), room - s),
-        condition(outline.t, abs(outline.m) + jnp.maximum(u, 0)),
+        condition(outline.t, outline.drift + jnp.maximum(u, 0)),
     )
 
 
@@ -48,7 +48,7 @@ def _bracket(target: Array, outline: Outline) -> tuple[Array, Array]:
     """Bounds on the u whose log-odds are `target`."""
     # u lies within 2 max |B| of its middle; on the left the cliff cuts the law off sooner.
     reach = 2 * jnp.sqrt(outline.t) * (jnp.sqrt(2 * abs(target) + 2) + 1) + 64 * epsilon(target) * abs(outline.middle)
-    largest_z = 8 * (1 + abs(outline.m)) / outline.t + 2 * abs(target) + 20
+    largest_z = 8 * (1 + outline.drift) / outline.t + 4 * jnp.exp(outline.cliff - outline.middle) + 2 * abs(target) + 20
     return jnp.maximum(outline.middle - reach, outline.cliff - jnp.log(largest_z)), outline.middle + reach
 
 
@@ -64,7 +64,7 @@ def invert(log_odds: Callable[[Array], Array], target: Array, outline: Outline, 
     """The u at which `log_odds(u) = target`. Not differentiable."""
     eps = epsilon(target)
     # The last Newton step squares the first term. The others are the rounding of u and of the quadrature.
-    tolerance = math.sqrt(eps) * jnp.minimum(outline.sigma, 1) + 16 * eps * abs(outline.m)
+    tolerance = math.sqrt(eps) * jnp.minimum(outline.sigma, 1) + 16 * eps * (outline.drift + outline.sigma)
     tolerance += where(outline.t < eps, 0, 16 * eps)
     score = rough_score(target)
     return roots.search(

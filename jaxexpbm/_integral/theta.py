@@ -10,6 +10,7 @@ F and the smooth remainder R come from the tables of `tools/theta.py`.
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -26,18 +27,21 @@ from jaxexpbm._tables import layout
 
 THETA_Y = Cells(*layout.THETA_Y)
 THETA_T = Cells(*layout.THETA_T)
+NEAR_Y = Cells(*layout.THETA_NEAR_Y)
+NEAR_T = Cells(*layout.THETA_NEAR_T)
 
 # Every tabulated function of y is constant, to rounding, above this.
 _FLAT_FROM = 60.0
-_HIGHEST_ORDER = 4
+_ORDERS = range(5)  # of the derivatives in t
+# The terms, and the factors of R, that float32 can use.
+_FLOAT32_TERMS = 8
+_FLOAT32_FACTORS = {"near": 15, "far": 24}
 
 
 @functools.cache
 def _table(name: str, dtype: np.dtype) -> np.ndarray:
     """Monomial coefficients [degree, ...], with as many terms as the type can use."""
-    chebyshev = _tables.load("theta")[name]
-    if dtype != np.float64:
-        chebyshev = chebyshev[{"remainder_t": np.s_[:8, :, :14], "remainder_y": np.s_[:8, :14]}.get(name, np.s_[:8])]
+    chebyshev = _tables.load("theta")[name][: None if dtype == np.float64 else _FLOAT32_TERMS]
     return np.tensordot(chebyshev_to_monomial(len(chebyshev)), chebyshev, 1).astype(dtype)
 
 
@@ -50,21 +54,35 @@ def _positive(y: Array) -> Array:
     return where(y < 0, 0, y)
 
 
+class _Factors(NamedTuple):
+    """R, or a derivative in t, as a sum of products of a function of t and one of y. Both are 0 beyond their part."""
+
+    in_t: np.ndarray  # [cell of t, degree, factor]
+    in_y: np.ndarray  # [degree and cell of y, factor]
+
+
 @functools.cache
-def _factors_in_t(order: int, dtype: np.dtype) -> np.ndarray:
-    """A derivative of R's factors in t, as [cell, degree, factor]. One shape for all orders needs one trace."""
-    in_t = np.polynomial.polynomial.polyder(_table("remainder_t", dtype), order)
-    in_t = in_t * np.diff(THETA_T.edges)[:, None] ** -float(order)
-    return np.pad(in_t, ((0, order), (0, 0), (0, 0))).swapaxes(0, 1).astype(dtype, order="C")
+def _factors(parts: tuple[str, ...], cells_of_y: int, order: int, dtype: np.dtype) -> _Factors:
+    """For the "near" cells of t, or also the "far" ones; and for the last cells of y. All orders have one shape."""
+    kept = [np.s_[: None if dtype == np.float64 else _FLOAT32_FACTORS[part]] for part in parts]
+    blocks = [_table(f"{part}_t", dtype)[..., factors] for part, factors in zip(parts, kept, strict=True)]
+    in_t = blocks[0]
+    for block in blocks[1:]:
+        beside = np.zeros((*in_t.shape[:2], block.shape[2])), np.zeros((*block.shape[:2], in_t.shape[2]))
+        in_t = np.block([[in_t, beside[0]], [beside[1], block]])
+    widths = np.diff(THETA_T.edges)[: in_t.shape[1], None]
+    in_t = np.pad(np.polynomial.polynomial.polyder(in_t, order) / widths**order, ((0, order), (0, 0), (0, 0)))
+    in_y = np.hstack([_table(f"{part}_y", dtype)[:, factors] for part, factors in zip(parts, kept, strict=True)])
+    in_y = in_y[..., -cells_of_y:].transpose(0, 2, 1).reshape(-1, in_t.shape[2])
+    return _Factors(in_t.swapaxes(0, 1).astype(dtype, order="C"), in_y)
 
 
 @jax.jit
-def _remainder_table(in_t: Array, cell: Array, xi: Array) -> Array:
-    """A derivative of R in t, as coefficients [degree and cell, point]. The low rank makes it one product."""
-    powers = xi[:, None] ** np.arange(in_t.shape[1], dtype=xi.dtype)
-    weights = (take(in_t, cell) * powers[:, :, None]).sum(1)
-    in_y = _table("remainder_y", xi.dtype).transpose(0, 2, 1).reshape(-1, in_t.shape[2])
-    return lax.dot_general(in_y, weights, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+def _remainder_table(factors: _Factors, cell: Array, xi: Array) -> Array:
+    """As coefficients [degree and cell of y, point]. The low rank makes it one product."""
+    powers = xi[:, None] ** np.arange(factors.in_t.shape[1], dtype=xi.dtype)
+    weights = (take(factors.in_t, cell) * powers[:, :, None]).sum(1)
+    return lax.dot_general(factors.in_y, weights, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
 
 
 @jax.custom_jvp
@@ -78,7 +96,7 @@ def _remainder_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     terms = []
     if not isinstance(dt, SymbolicZero):
         if len(tables) == 1:
-            raise NotImplementedError(f"jaxexpbm has derivatives in t up to order {_HIGHEST_ORDER}.")
+            raise NotImplementedError(f"jaxexpbm has derivatives in t up to order {_ORDERS[-1]}.")
         terms.append(_remainder(tables[1:], t, cell, xi) * dt)
     if not isinstance(d_xi, SymbolicZero):
         terms.append(_remainder(tuple(map(differentiate, tables)), t, cell, xi) * d_xi)
@@ -88,24 +106,42 @@ def _remainder_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _remainder.defjvp(_remainder_jvp, symbolic_zeros=True)
 
 
-class Remainder(NamedTuple):
-    """R(y, t) at given values of t, as piecewise polynomials in y."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Remainder:
+    """R(y, t) at given values of t, as piecewise polynomials in y. It is NaN beyond its cells."""
 
     t: Array
     # R and its derivatives in t, prepared outside the loops over y. The compiler drops those not used.
     tables: tuple[Array, ...]
+    cells: Cells = field(metadata={"static": True})
 
     @classmethod
     def at(cls, t: Array) -> "Remainder":
-        """For one-dimensional `t`."""
-        place = THETA_T.locate(lax.stop_gradient(t))
-        return cls(t, tuple(_remainder_table(_factors_in_t(k, t.dtype), *place) for k in range(_HIGHEST_ORDER + 1)))
+        """For one-dimensional `t` up to 127, and y from -8190."""
+        place = NEAR_T.locate(lax.stop_gradient(t))
+        return cls(
+            t, tuple(_remainder_table(_factors(("near",), NEAR_Y.size, k, t.dtype), *place) for k in _ORDERS), NEAR_Y
+        )
+
+    @classmethod
+    def anywhere(cls, t: Array) -> "Remainder":
+        """On all the cells. Only a batch with a larger t pays for the factors of those."""
+        cell, xi = THETA_T.locate(lax.stop_gradient(t))
+
+        def table(parts: tuple[str, ...], order: int) -> Callable[[], Array]:
+            return lambda: _remainder_table(_factors(parts, THETA_Y.size, order, t.dtype), cell, xi)
+
+        is_near = (cell < NEAR_T.size).all()
+        return cls(
+            t, tuple(lax.cond(is_near, table(("near",), k), table(("near", "far"), k)) for k in _ORDERS), THETA_Y
+        )
 
     def __call__(self, y: Array) -> Array:
         """The last axis of `y` runs over the values of t."""
-        cell, xi = _locate(y)
+        cell, xi = self.cells.locate(jnp.minimum(y, _FLAT_FROM))
         column = cell * self.t.size + np.arange(self.t.size, dtype=np.int32)
-        tables = tuple(table.reshape(-1, THETA_Y.size * self.t.size) for table in self.tables)
+        tables = tuple(table.reshape(-1, self.cells.size * self.t.size) for table in self.tables)
         return _remainder(tables, self.t, column, xi) - _positive(y) / 2
 
 
@@ -153,5 +189,7 @@ class Saddle(NamedTuple):
         return self.rest + self.zeta * bend - d * d / 2 + lesser * e * e
 
     def rate_without_z(self, y: Array, m: Array) -> Array:
-        """F - rho - m y + m^2 / 2, with its large terms gathered into one square."""
-        return self.rest + (self.zeta + m) ** 2 / 2 - m * self.zeta_plus_y - self.zeta - jnp.exp(y - self.zeta)
+        """F - rho - m y, plus m^2 / 2 for a negative m. Its large terms then gather into one square."""
+        falling = where(m < 0, m, 0)
+        square = (self.zeta + falling) ** 2 / 2 - falling * self.zeta_plus_y
+        return self.rest + square - (m - falling) * y - self.zeta - jnp.exp(y - self.zeta)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,6 +14,7 @@ from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._checks import advice
+from jaxexpbm._engine.isolation import pointwise
 from jaxexpbm._engine.programs import primals
 from jaxexpbm._law import density, moments, quantiles
 from jaxexpbm._numerics.special import nan_unless
@@ -21,8 +23,8 @@ from jaxexpbm._numerics.special import nan_unless
 @jax.jit
 def _from_gbm(spot: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> tuple[Array, Array, Array]:
     spot, mu, sigma, horizon = promote(spot, mu, sigma, horizon)
-    t = nan_unless(sigma > 0, sigma**2 * horizon / 4)
-    return t, 2 * mu / sigma**2 - 1, spot / t
+    t = pointwise(lambda sigma, horizon: nan_unless(sigma > 0, sigma**2 * horizon / 4))(sigma, horizon)
+    return t, pointwise(lambda mu, sigma: 2 * mu / sigma**2 - 1)(mu, sigma), pointwise(jnp.divide)(spot, t)
 
 
 @jax.tree_util.register_pytree_with_keys_class

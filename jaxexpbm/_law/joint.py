@@ -1,5 +1,6 @@
 """Yor's joint density of A and the end point b = B_t + nu t, which needs no quadrature."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -8,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
 from jaxexpbm._calls.public import public
-from jaxexpbm._checks.advice import on_law
+from jaxexpbm._checks.advice import on_narrow_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import conditional, origin
-from jaxexpbm._integral.domain import supported
 from jaxexpbm._law.parameters import Parameters
+from jaxexpbm._numerics.domain import LARGEST_JOINT_END, NARROW
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import log, log_ratio, log_sigmoid, nan_unless, positive
 
@@ -34,12 +35,12 @@ def conditional_logpdf(x: Array, b: Array, t: Array, unit: Array, scale: Array) 
 def log_joint(x: Array, b: Array, law: Parameters) -> Array:
     """The log-density of (scale * A, b)."""
     infinite = jnp.isinf(b)
-    b = where(infinite, 0, b)
+    b = where(infinite, 0, nan_unless(infinite | (abs(b) <= LARGEST_JOINT_END), b))
     value = conditional_logpdf(where(infinite, 0 * x, x), b, law.t, law.unit, law.scale)
     return value - (b - law.m - law.m * law.m_error) ** 2 / (2 * law.t) - jnp.log(law.t) / 2 - LOG_SQRT_2PI
 
 
-@public(on_law)
+@public(functools.partial(on_narrow_law, largest_b=LARGEST_JOINT_END))
 def joint_logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0) -> Array:
     """The log-density of the pair `(A, B_t + nu t)`.
 
@@ -47,7 +48,7 @@ def joint_logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0) 
 
     Args:
         x: The value of A.
-        b: The end point. Beyond about 7000 in size the result is NaN.
+        b: The end point. Beyond 7000 in size the result is NaN.
         t: The horizon, in (0, 100].
         nu: The drift, with `|nu| t <= 200`.
 
@@ -56,10 +57,10 @@ def joint_logpdf(x: ArrayLike, b: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0) 
         -1.3024
     """
     x, b, t, nu = promote(x, b, t, nu)
-    return log_joint(x, b, Parameters.of(t, nu, jnp.ones_like(t)))
+    return log_joint(x, b, Parameters.of(t, nu, jnp.ones_like(t), NARROW))
 
 
-@public(on_law)
+@public(on_narrow_law)
 def log_hartman_watson(r: ArrayLike, t: ArrayLike) -> Array:
     """`log theta(r, t)`, where the Laplace transform of theta in t, at `mu^2 / 2`, is the Bessel function `I_mu(r)`.
 
@@ -72,7 +73,7 @@ def log_hartman_watson(r: ArrayLike, t: ArrayLike) -> Array:
         -89.0606
     """
     r, t = promote(r, t)
-    t = nan_unless(supported(t), t)
+    t = nan_unless(NARROW.holds(t), t)
     end = (r == 0) | (r == jnp.inf)
     r = nan_unless(r >= 0, where(end, 1, r))
     y = log_ratio(r, 1 / t)

@@ -8,14 +8,20 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
 from jaxexpbm._calls.public import public
-from jaxexpbm._checks.advice import on_law
+from jaxexpbm._checks.advice import on_law, on_narrow_law
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._integral import expectation, option
-from jaxexpbm._law.parameters import Parameters, point_and_law
+from jaxexpbm._law.parameters import Parameters
 from jaxexpbm._numerics.divided import log_exp_divided_difference
+from jaxexpbm._numerics.domain import NARROW, WIDE
 from jaxexpbm._numerics.special import log, log_exprel, log_ratio, nan_unless, positive, scaled_exp
+
+
+def _point_and_law(x: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> tuple[Array, Parameters]:
+    x, t, nu, scale = promote(x, t, nu, scale)
+    return x, Parameters.of(t, nu, scale, NARROW)
 
 
 def _mean(law: Parameters) -> Array:
@@ -30,7 +36,7 @@ def mean(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
         >>> print(f"{mean(t=0.5, nu=-1.0):.4f}")
         0.5000
     """
-    return _mean(Parameters.of(*promote(t, nu, scale)))
+    return _mean(Parameters.of(*promote(t, nu, scale), WIDE))
 
 
 @public(on_law)
@@ -41,12 +47,12 @@ def var(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
         >>> print(f"{var(t=1e-10):.4e}")
         1.3333e-30
     """
-    return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale))))
+    return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale), WIDE)))
 
 
 @public(on_law)
 def std(t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
-    return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale))) / 2)
+    return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale), WIDE)) / 2)
 
 
 def _log_variance(law: Parameters) -> Array:
@@ -58,15 +64,17 @@ def _log_variance(law: Parameters) -> Array:
 _log_divided = Kernel(InChunks(lambda c, t: log_exp_divided_difference([jnp.zeros_like(c), c, 2 * c, 2 * c + 4 * t])))
 
 
-@public(on_law)
+@public(on_narrow_law)
 def moment(k: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`E (scale * A)^k`, for any real order k. All are finite, though they may overflow.
+
+    Like `laplace`, it takes t up to 100 and `|nu| t` up to 200.
 
     Examples:
         >>> print(f"{moment(-0.5, t=4.0):.4f}")
         0.5000
     """
-    k, law = point_and_law(k, t, nu, scale)
+    k, law = _point_and_law(k, t, nu, scale)
     k = nan_unless(jnp.isfinite(k), k)
     # A moment is at least that of the geometric average. Some that overflow lie beyond the tables.
     overflows = (k > 0) & (k * (law.m + 2 * k * law.t / 3 + log(law.unit)) > math.log(jnp.finfo(k.dtype).max))
@@ -75,7 +83,7 @@ def moment(k: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
     return jnp.exp(where(overflows, jnp.inf, log_moment + k * log(law.unit)))
 
 
-@public(on_law)
+@public(on_narrow_law)
 def laplace(p: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
     """`E exp(-p scale A)`, the price of a bond in Dothan's model. It is infinite for p < 0.
 
@@ -83,17 +91,17 @@ def laplace(p: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 
         >>> print(f"{laplace(1.0, t=1.0):.4f}")
         0.3278
     """
-    p, law = point_and_law(p, t, nu, scale)
+    p, law = _point_and_law(p, t, nu, scale)
     outside = (p < 0) | (p == jnp.inf)
     inner = where(outside, 1, p)
     value = expectation.transform(lax.stop_gradient(log_ratio(inner, 1 / law.unit)), inner * law.unit, law.t, law.m)
     return where(outside & ~jnp.isnan(value), where(p < 0, jnp.inf, 0), value)
 
 
-@public(on_law)
+@public(on_narrow_law)
 def stop_loss(x: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
     """`E (scale * A - x)+`, from the option that is out of the money."""
-    x, law = point_and_law(x, t, nu, scale)
+    x, law = _point_and_law(x, t, nu, scale)
     forward = _mean(law)
     inside = positive(x) & positive(forward)
     d = where(inside, log_ratio(where(inside, x, 1), where(inside, forward, 1)), jnp.inf)

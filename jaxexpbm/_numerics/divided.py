@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.sharding import vary_like
+from jaxexpbm._engine.sharding import counted_loop, vary_like
 
-_SQUARINGS = 12  # brings nodes as far as 2048 apart within 1/2 of each other
+_FEWEST_SQUARINGS = 12  # brings nodes as far as 2048 apart within 1/2 of each other
 _TERMS = 18
 
 
@@ -28,13 +28,16 @@ def log_exp_divided_difference(nodes: Sequence[Array]) -> Array:
     def product(a: Array, b: Array) -> Array:
         return (a[:, :, None] * b[None]).sum(1)
 
-    small = (eye * diagonal + above) * 2.0**-_SQUARINGS
+    reach = lax.stop_gradient(where(jnp.isfinite(diagonal), -diagonal, 0).max())
+    squarings = jnp.maximum(jnp.frexp(reach)[1] + 1, _FEWEST_SQUARINGS)
+    shrunk = jnp.ldexp(jnp.ones_like(reach), -squarings)
+    small = (eye * diagonal + above) * shrunk
     start = vary_like(eye + jnp.zeros_like(small), small)
     power = lax.fori_loop(0, _TERMS, lambda i, s: eye + product(small, s) / (_TERMS - i).astype(top.dtype), start)
 
     def square(i: Array, power: Array) -> Array:
         # Setting the diagonal anew keeps its rounding error from doubling at every step.
-        exact = jnp.exp(diagonal * ((2 << i).astype(top.dtype) * 2.0**-_SQUARINGS))
+        exact = jnp.exp(diagonal * jnp.ldexp(shrunk, i + 1))
         return where(eye == 1, exact, product(power, power))
 
-    return top + jnp.log(lax.fori_loop(0, _SQUARINGS, square, power)[0, -1])
+    return top + jnp.log(counted_loop(0, squarings, square, power)[0, -1])

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine import rules
+from jaxexpbm._engine import absorbing, rules
 from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._numerics.polynomials import horner
@@ -19,6 +19,7 @@ _BERNOULLI = [
     b / math.factorial(2 * k)
     for k, b in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798), 1)
 ]
+_STIRLING_FROM = 8  # from here on, the nine terms above leave less than 1e-17 of Stirling's series
 
 
 def epsilon(x: Array) -> float:
@@ -41,8 +42,13 @@ def positive(value: Any) -> Any:
 
 
 def nan_unless(valid: Array, value: Array) -> Array:
-    """A product rather than a selection, so that the derivative is NaN too."""
-    return value * where(valid, jnp.ones((), value.dtype), jnp.nan)
+    """A product rather than a selection, so that the derivative is NaN too, wherever it counts."""
+    return _scaled(value, where(valid, jnp.ones((), value.dtype), jnp.nan))
+
+
+@with_partials(lambda d, _, __, factor: absorbing.times(d, factor), None)
+def _scaled(value: Array, factor: Array) -> Array:
+    return value * factor
 
 
 def power_of_two(x: Array) -> Array:
@@ -148,6 +154,18 @@ def exp_less_line(x: Array, exp: Array) -> Array:
     near = where(is_small, x, 0)
     degrees = range(2, by_type(x, float64=13, float32=8))
     return where(is_small, near**2 * horner([1 / math.factorial(k) for k in degrees], near), exp - 1 - x)
+
+
+def stirling_error(a: Array) -> Array:
+    """log Gamma(a) less Stirling's formula, (a - 1/2) log a - a + log(2 pi) / 2. A small a is first shifted up."""
+    is_small = a < _STIRLING_FROM
+    small = where(is_small, a, 1)
+    shifted = where(is_small, a + _STIRLING_FROM, a)
+    series = horner([b * math.factorial(2 * k) for k, b in enumerate(_BERNOULLI)], shifted**-2) / shifted
+    # Gamma(a + n) = a (a + 1) ... (a + n - 1) Gamma(a). Each factor is taken over a + n, so that little cancels.
+    top = small + _STIRLING_FROM
+    product = math.prod((small + k) / top for k in range(_STIRLING_FROM))
+    return series + where(is_small, (small - 0.5) * jnp.log(top / small) - _STIRLING_FROM - jnp.log(product), 0)
 
 
 def add_term(y: Array, p: Array, q: Array) -> Array:

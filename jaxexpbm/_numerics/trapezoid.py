@@ -15,7 +15,9 @@ from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.special import by_type, epsilon
 
-MAX_BLOCKS = 30
+MAX_BLOCKS = 60
+# While nodes creep up to a distant cliff, those on the left run away. They stop here, a thousand widths from any peak.
+_FARTHEST = -1e6
 
 
 class _Sum(NamedTuple):
@@ -35,7 +37,10 @@ def _spacing(sigma: Array, cliff: Array) -> tuple[Array, Array, Array]:
     on_peak = math.pi * math.sqrt(1.56 / nats) * sigma
     on_cliff = 4.4 / nats
     step = on_peak * lax.rsqrt(1 + (on_peak * (1 / on_cliff)) ** 2)
-    reach = (jnp.maximum(cliff - 6, 0) + 0.3 * sigma * jnp.minimum(sigma * sigma + 1e-3, 1)) / step
+    # The steps shrink by a constant factor, so they need longer to become fine before a distant cliff.
+    before_cliff = 6 + 4 * jnp.log(jnp.maximum(cliff / 32, 1))
+    least = jnp.minimum(0.3 * sigma * jnp.minimum(sigma * sigma + 1e-3, 1), 3)
+    reach = (jnp.maximum(cliff - before_cliff, 0) + least) / step
     return step, reach, jnp.maximum((step - on_peak) / (step * reach), -1.8 / nats)
 
 
@@ -62,7 +67,7 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
         blocks, total, done = state
         j = first + blocks.astype(dtype) * advance
         growth = jnp.expm1(rate * j)
-        f = materialise(log_integrand(step * (j - reach * growth)))
+        f = materialise(log_integrand(jnp.maximum(step * (j - reach * growth), _FARTHEST)))
         top = lax.stop_gradient(jnp.maximum(total, f.max(0)))
 
         def terms(f: Array, growth: Array) -> Array:
@@ -76,6 +81,6 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
         longer = top + jnp.log(jnp.exp(total - top) + terms(f, growth).sum(0))
         return _Sum(blocks + 1, where(done, total, longer), done | ended)
 
-    start = _Sum(jnp.int32(0), jnp.full_like(step, -jnp.inf), jnp.zeros_like(step, bool))
+    start = _Sum(jnp.int32(0), jnp.full_like(step, -jnp.inf), jnp.isnan(step))
     _, total, done = while_loop(lambda state: ~state.done.all() & (state.blocks < MAX_BLOCKS), add_block, start)
     return (total + jnp.log(step)) * where(done, 1, jnp.nan)

@@ -13,7 +13,7 @@ from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._futures import kernels as futures
 from jaxexpbm._futures.links import of_futures
 from jaxexpbm._numerics.scans import falls
-from jaxexpbm._numerics.special import epsilon, nan_unless
+from jaxexpbm._numerics.special import epsilon, nan_unless, positive
 from jaxexpbm._options.payoff import Payoff, sign_of
 from jaxexpbm._sums import functions
 from jaxexpbm._sums.schedule import Schedule
@@ -79,14 +79,15 @@ class DiscreteOption(NamedTuple):
     def on_average(
         cls, spot: Array, strike: Array, rate: Array, dividend: Array, is_call: Array, dates: Fixings
     ) -> "DiscreteOption":
+        spot = where(jnp.isfinite(spot), spot, -1)  # as invalid, but it spoils no derivative
         # The spot is kept out of the shares, so that all spots and strikes on one calendar share their law.
         shares = dates.weights * jnp.exp((rate - dividend)[..., None] * dates.times)
         forward = spot * shares.sum(-1)
         known = dates.past + dates.today * spot
-        size = (forward + abs(strike) + dates.past_size + dates.today * spot) * (
-            2 + (abs(rate) + abs(dividend)) * dates.end
-        )
-        valid = dates.valid & (spot >= 0) & is_flag(is_call) & jnp.isfinite(size)
+        of_average = forward + dates.past_size + dates.today * spot
+        growth = 2 + (abs(rate) + abs(dividend)) * dates.end
+        valid = dates.valid & (spot >= 0) & is_flag(is_call) & jnp.isfinite(of_average * growth)
+        size = (of_average + abs(strike)) * growth
         payoff = Payoff(nan_unless(valid, -rate * dates.end), forward, strike - known, sign_of(is_call), size)
         return cls(payoff, shares, dates.times)
 
@@ -100,7 +101,7 @@ class DiscreteOption(NamedTuple):
         is_valid = jnp.isfinite(forwards) & (dates.times > 0)
         shares = dates.weights * where(is_valid, forwards, 0)
         valid = dates.valid & (dates.today == 0) & (is_valid | (dates.weights == 0)).all(-1)
-        valid &= is_flag(is_call) & jnp.isfinite(strike + discount) & (discount >= 0)
+        valid &= is_flag(is_call) & jnp.isfinite(discount) & (discount >= 0)
         forward = shares.sum(-1)
         log_discount = nan_unless(valid, jnp.zeros_like(forward))
         return cls(Payoff(log_discount, forward, strike - dates.past, sign_of(is_call), forward), shares, dates.times)
@@ -113,6 +114,7 @@ class DiscreteOption(NamedTuple):
 
         The past is then one more term, at time 0. A call on the final price is a put on that sum.
         """
+        spot = where(positive(spot), spot, -1)
         start = (dates.today + dates.past / spot)[..., None]
         start = start + jnp.zeros_like(dates.weights[..., :1])
         weights = jnp.broadcast_to(dates.weights, (*start.shape[:-1], dates.weights.shape[-1]))

@@ -6,7 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._numerics.special import epsilon, log_ratio, scaled_exp
+from jaxexpbm._engine.isolation import pointwise
+from jaxexpbm._numerics.special import epsilon, log_ratio, positive, scaled_exp
+
+_discounted = pointwise(scaled_exp)
+_product = pointwise(jnp.multiply)
 
 
 class Payoff(NamedTuple):
@@ -19,7 +23,7 @@ class Payoff(NamedTuple):
     @property
     def is_optional(self) -> Array:
         """Whether the option may still end on either side of its strike."""
-        return (self.forward > 0) & (self.strike > 0)
+        return (self.forward > 0) & positive(self.strike)
 
     @property
     def d(self) -> Array:
@@ -39,11 +43,11 @@ class Payoff(NamedTuple):
 
     def discounted(self, value: Array) -> Array:
         """Also where the discount factor alone underflows."""
-        return scaled_exp(value, self.log_discount)
+        return _discounted(value, self.log_discount)
 
     def price(self, time_value: Array) -> Array:
         """From the value, over the forward, of the option that is out of the money."""
-        return self.discounted(self.intrinsic + self.forward * time_value)
+        return self.discounted(self.intrinsic + _product(self.forward, time_value))
 
     def time_value(self, price: Array) -> Array:
         """The inverse of `price`: 0 within the rounding of the inputs, and NaN outside the no-arbitrage bounds."""

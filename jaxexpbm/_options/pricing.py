@@ -64,7 +64,7 @@ class _Contract(NamedTuple):
         rate, dividend, is_call, elapsed, average = terms
         average = where((elapsed == 0) & jnp.isnan(average), 0, average)
         valid = (spot >= 0) & (maturity >= 0) & (elapsed >= 0) & (average >= 0) & is_flag(is_call)
-        valid &= jnp.isfinite(spot + strike + maturity + rate + dividend + elapsed + average)
+        valid &= jnp.isfinite(spot + maturity + rate + dividend + elapsed + average) & ~jnp.isnan(strike)
         # An option with no period at all pays on the spot.
         period = where(maturity + elapsed > 0, maturity + elapsed, 1)
         past = elapsed / period
@@ -111,8 +111,8 @@ def price(
         average: The average over those years. It is needed where `elapsed` is positive.
 
     Returns:
-        An array of the arguments' broadcast shape. It is NaN where an argument is not finite, or where
-        `spot`, `maturity`, `vol`, `elapsed` or `average` is negative.
+        An array of the arguments' broadcast shape. It is NaN where an argument other than the strike is not finite, or
+        where `spot`, `maturity`, `vol`, `elapsed` or `average` is negative.
 
     Examples:
         >>> print(f"{price(spot=2.0, strike=2.0, maturity=1.0, vol=0.5, rate=0.05):.5f}")

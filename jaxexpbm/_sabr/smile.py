@@ -87,6 +87,15 @@ class Smile(NamedTuple):
     def price(self, sign: Array) -> Array:
         """Undiscounted. `sign` is 1 for a call and -1 for a put."""
         market = self.market
+        # An infinite strike leaves the payoff on the forward alone.
+        is_far = jnp.isinf(market.strike)
+        near = market._replace(strike=where(is_far, market.forward, market.strike))
+        value = self._replace(market=near)._time_value()
+        value = where(is_far & ~jnp.isnan(value), 0, value)
+        return value + where(market.side == sign, 0, sign * (market.forward - market.strike))
+
+    def _time_value(self) -> Array:
+        market = self.market
         # Without variance the formulas are 0 / 0. A tiny one gives the limit of their derivatives.
         eps = epsilon(self.alpha)
         is_still = (market.expiry == 0) | (self.alpha == 0)
@@ -94,8 +103,7 @@ class Smile(NamedTuple):
         lifted = lifted._replace(alpha=where(self.alpha == 0, self.alpha + eps, self.alpha))
         has_value, unit, log_value = lifted._log_value(self.valid, may_skip=is_still)
         value = where(has_value | jnp.isnan(log_value), scaled_exp(unit, log_value), 0)
-        value = rules.corrected(is_still, 0, value)
-        return value + where(market.side == sign, 0, sign * (market.forward - market.strike))
+        return rules.corrected(is_still, 0, value)
 
     def normal_vol(self) -> Array:
         return self._to_the_ends(Smile._normal_vol)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, read
@@ -15,6 +15,7 @@ from jaxexpbm._calls.staging import own_transfers
 from jaxexpbm._calls.terms import aligned, count_terms, on_aligned
 from jaxexpbm._checks import draws
 from jaxexpbm._checks.sums import check_terms
+from jaxexpbm._engine.isolation import memberwise
 from jaxexpbm._engine.programs import primals, with_rank_promotion
 from jaxexpbm._engine.sharding import in_mesh_of
 from jaxexpbm._sums import functions, plans
@@ -32,7 +33,11 @@ def _terms(function: Callable[..., plans.Terms], per_term: tuple[str, ...], argu
 @functools.partial(jax.jit, static_argnums=1)
 @with_rank_promotion
 def _sample(key: Array, shape: tuple[int, ...], parameters: dict[str, Any]) -> Array:
-    return functions.sample(key, shape, **aligned(parameters, PER_TERM))
+    terms = aligned(parameters, PER_TERM).values()
+    means, variances = (lax.expand_dims(a, range(len(shape) + 1 - a.ndim)) for a in terms)
+    return memberwise(lambda means, variances, key: functions.sample(key, shape, means, variances), len(shape), [2])(
+        means, variances, key
+    )
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -16,6 +16,7 @@ from jaxexpbm._sums import kernels
 from jaxexpbm._sums.schedule import Schedule
 
 PER_TERM = ("means", "variances")
+_public = public(per_term=PER_TERM, points=("x", "q"))
 
 
 class _Argument(NamedTuple):
@@ -45,7 +46,7 @@ class _Argument(NamedTuple):
 
 
 def _tail(side: int, *, log: bool) -> Callable[..., Array]:
-    @public(per_term=PER_TERM)
+    @_public
     def tail(x: Array, means: Array, variances: Array) -> Array:
         schedule = Schedule.of(means, variances)
         at = _Argument.of(x, schedule)
@@ -68,13 +69,13 @@ def _density(x: Array, means: Array, variances: Array, *, log: bool) -> tuple[_A
     return at, kernels.density(schedule, at.y, log=log), lax.stop_gradient(outside)
 
 
-@public(per_term=PER_TERM)
+@_public
 def pdf(x: Array, means: Array, variances: Array) -> Array:
     at, density, outside = _density(x, means, variances, log=False)
     return at.choose(density / at.excess, outside)
 
 
-@public(per_term=PER_TERM)
+@_public
 def logpdf(x: Array, means: Array, variances: Array) -> Array:
     at, log_density, outside = _density(x, means, variances, log=True)
     return at.choose(log_density - at.y - at.log_mean, where(outside == 0, -jnp.inf, outside))
@@ -90,7 +91,7 @@ def time_value(schedule: Schedule, d: Array, may_have_constants: bool = False) -
     return nan_unless(schedule.valid, value), is_absolute_only
 
 
-@public(per_term=PER_TERM)
+@_public
 def stop_loss(x: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     at = _Argument.of(x, schedule)
@@ -102,7 +103,7 @@ def stop_loss(x: Array, means: Array, variances: Array) -> Array:
 def _quantile(log_odds: Array, means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     is_random = schedule.random_mean > 0
-    inside = is_random & ~jnp.isinf(log_odds)
+    inside = is_random & jnp.isfinite(log_odds)
     y = kernels.quantile(schedule, where(inside, log_odds, 0))
     x = schedule.constant + where(inside | jnp.isnan(y), scaled_exp(schedule.random_mean, y), 0)
     # A constant sum spreads as the root of a variance, so its slope in that is infinite, and through sigma^2 it is NaN.
@@ -112,28 +113,28 @@ def _quantile(log_odds: Array, means: Array, variances: Array) -> Array:
     return nan_unless(~jnp.isnan(log_odds), where(is_random & (log_odds == jnp.inf), jnp.inf, x))
 
 
-@public(per_term=PER_TERM)
+@_public
 def ppf(q: Array, means: Array, variances: Array) -> Array:
     return _quantile(logit(q), means, variances)
 
 
-@public(per_term=PER_TERM)
+@_public
 def isf(q: Array, means: Array, variances: Array) -> Array:
     return _quantile(-logit(q), means, variances)
 
 
-@public(per_term=PER_TERM)
+@_public
 def mean(means: Array, variances: Array) -> Array:
     schedule = Schedule.of(means, variances)
     return schedule.constant + schedule.random_mean
 
 
-@public(per_term=PER_TERM)
+@_public
 def var(means: Array, variances: Array) -> Array:
     return Schedule.of(means, variances).variance()
 
 
-@public(per_term=PER_TERM)
+@_public
 def std(means: Array, variances: Array) -> Array:
     # Dividing by the mean keeps the square from overflow.
     size = lax.stop_gradient(means.sum(-1))

@@ -1,10 +1,13 @@
 """The means and variances of a sum, from a price or a plan."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.isolation import memberwise, pointwise
 from jaxexpbm._numerics.scans import falls, in_order_mask, latest
 from jaxexpbm._numerics.special import nan_unless
 
@@ -18,7 +21,8 @@ def of_price(spot: Array, mu: Array, sigma: Array, times: Array, weights: Array 
     weights = jnp.full_like(times, 1 / times.shape[-1]) if weights is None else weights
     times = where((weights == 0) & ~jnp.isfinite(times), 0, times)
     is_valid = (sigma >= 0) & ((weights == 0) | (times >= 0))
-    return nan_unless(is_valid, weights * spot * jnp.exp(mu * times)), sigma**2 * times
+    means = pointwise(lambda weights, spot, mu, times: weights * spot * jnp.exp(mu * times))(weights, spot, mu, times)
+    return nan_unless(is_valid, means), pointwise(lambda sigma, times: sigma**2 * times)(sigma, times)
 
 
 def _compounded(amounts: Array, times: Array, mu: Array, sigma: Array, *, is_cost: bool) -> Terms:
@@ -36,8 +40,13 @@ def _compounded(amounts: Array, times: Array, mu: Array, sigma: Array, *, is_cos
     return nan_unless(is_kept | ~is_active, amounts * jnp.exp(growth)), jnp.cumsum(sigma**2 * lengths, -1)
 
 
+def _by_members(*terms: Array, is_cost: bool) -> Terms:
+    compounded = functools.partial(_compounded, is_cost=is_cost)
+    return memberwise(compounded, terms[0].ndim - 1, is_void=lambda terms: jnp.isnan(terms[0]).any(-1))(*terms)
+
+
 def of_payments(payments: Array, times: Array, mu: Array, sigma: Array) -> Terms:
-    return _compounded(payments, times, mu, sigma, is_cost=True)
+    return _by_members(payments, times, mu, sigma, is_cost=True)
 
 
 def of_deposits(deposits: Array, times: Array, end: Array, mu: Array, sigma: Array) -> Terms:
@@ -46,4 +55,4 @@ def of_deposits(deposits: Array, times: Array, end: Array, mu: Array, sigma: Arr
     left = end - times
     # A deposit that rounding puts just after the end is made at the end.
     left = rules.corrected((left < 0) & ~falls(end, times), 0, left)
-    return _compounded(*(a[..., ::-1] for a in (deposits, left, mu, sigma)), is_cost=False)
+    return _by_members(*(a[..., ::-1] for a in (deposits, left, mu, sigma)), is_cost=False)

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 
 # A partition into cells is given by the arguments of `Cells`: width, bits, and octaves to the left and right.
-THETA_Y = (2.0, 2, 12, 5)
-THETA_T = (1.0, 2, 0, 7)
+THETA_Y = (2.0, 2, 27, 5)
+THETA_T = (1.0, 2, 0, 20)
+# The part of those cells that most functions need: y from -8190, and t up to 127. It has factors of its own.
+THETA_NEAR_Y = (2.0, 2, 12, 5)
+THETA_NEAR_T = (1.0, 2, 0, 7)
 
 # The Mills ratio is v P(w) with v = 1 / (a + MILLS_SHIFT), w = 2 v (MILLS_SHIFT + MILLS_LOWEST) - 1.
 MILLS_SHIFT = 7.0
@@ -18,6 +21,10 @@ SCORE_CELLS = (1.0, 2, 0, 10)
 # The box of everyday points: for each type the largest t and |m|; and the normal score, with a margin over 6.
 BOX = {"float32": (0.25, 0.5), "float64": (0.1, 0.25)}
 BOX_REACH = 6.01
+
+# The box in which the series is one loop: the least t, and the largest z = 1 / (2x) and log(8x) / (4t). For every such t
+# it holds the 0.1% and the 99.9% quantile.
+SERIES_BOX = (0.495, 6.5, 2.4)
 
 # A patch of an atlas is a box of cells of this grid, in (d, m, tau), where tau = log(1 + t / ATLAS_T).
 ATLAS_T = 0.5

@@ -35,7 +35,8 @@ def _check(arguments: Arguments) -> Rewrite | None:
     return _spread_over_past if is_running_average(arguments) else None
 
 
-_pricer = functools.partial(public, _check, per_term=PER_FIXING, times=("fixings", "payment", "expiry"))
+_POINTS = ("price", "spot", "strike", "discount", "is_call", "observed")
+_pricer = functools.partial(public, _check, per_term=PER_FIXING, points=_POINTS, times=("fixings", "payment", "expiry"))
 
 
 def _flat(vol: Array, option: DiscreteOption) -> Array:

@@ -2,7 +2,7 @@
 
     S(z, a, b) = sum over n and m of p_n(z) C[n, m] h_m(a, b)
 
-    p_n = exp(-z) z^n / n!        h_m = E (a + i sqrt(b) Z)^m, for a standard normal Z
+    p_n = z^n / n!        h_m = E (a + i sqrt(b) Z)^m, for a standard normal Z
 
 Row n of C holds the Taylor coefficients of an entire function g_n, so the sum over m is E g_n(a + i sqrt(b) Z). The
 h_m are Hermite polynomials. With b = 1 / (4t), they grow as sqrt(m! b^m) and alternate in sign, while C falls faster
@@ -44,10 +44,11 @@ class Truncation(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Two parts of the absolute error of S. They have no derivatives."""
+    """The parts of the absolute error of S. They have no derivatives."""
 
     rounding: Array
-    truncation: Array  # the part that more terms would remove
+    rows: Array  # the part that more rows would remove
+    columns: Array
 
 
 @functools.cache
@@ -63,7 +64,7 @@ def _matrix(name: str, size: Truncation, in_a: int = 0) -> np.ndarray:
     return polyder(matrix, in_a, axis=1) / _column_scales(name)[: size.columns]
 
 
-def _poisson_mean(values: Array, of_row: np.ndarray, z: Array) -> Array:
+def _over_rows(values: Array, of_row: np.ndarray, z: Array) -> Array:
     """The sum over n of p_n values[of_row[n]], by Horner's rule."""
 
     def add_row(later_rows: Array, row: tuple[Array, Array]) -> Array:
@@ -71,7 +72,7 @@ def _poisson_mean(values: Array, of_row: np.ndarray, z: Array) -> Array:
         return lax.dynamic_index_in_dim(values, index, keepdims=False) + later_rows * z * reciprocal
 
     reciprocals = (1 / np.arange(1, len(of_row) + 1)).astype(z.dtype)
-    return jnp.exp(-z) * fold(add_row, jnp.zeros_like(values[0]), (of_row[::-1].astype(np.int32), reciprocals[::-1]))
+    return fold(add_row, jnp.zeros_like(values[0]), (of_row[::-1].astype(np.int32), reciprocals[::-1]))
 
 
 def _hermite(scales: np.ndarray, a: Array, b: Array) -> Array:
@@ -93,14 +94,14 @@ def _partial(name: str, size: Truncation, order: Order, hermite: Array, z: Array
 
     It is a double sum of the same terms, since a derivative only shifts an index:
 
-        d p_n / dz = p_(n-1) - p_n        d h_m / da = m h_(m-1)        d h_m / db = -(d^2 h_m / da^2) / 2
+        d p_n / dz = p_(n-1)        d h_m / da = m h_(m-1)        d h_m / db = -(d^2 h_m / da^2) / 2
 
-    On summing by parts, the shift in m differentiates each g_n, and that in n takes the differences of the rows.
+    On summing by parts, the shift in m differentiates each g_n, and that in n drops the first row.
     """
     in_z, in_a, in_b = order
     matrix = (-0.5) ** in_b * _matrix(name, size, in_a + 2 * in_b)
     rows = matmul(matrix.astype(z.dtype), hermite)
-    return _poisson_mean(jnp.diff(jnp.pad(rows, ((0, in_z), (0, 0))), in_z, axis=0), np.arange(size.rows), z)
+    return _over_rows(jnp.pad(rows, ((0, in_z), (0, 0))), in_z + np.arange(size.rows), z)
 
 
 def _partial_jvp(name: str, size: Truncation, order: Order, primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -112,7 +113,7 @@ _partial.defjvp(_partial_jvp, symbolic_zeros=True)
 
 
 def _errors(matrix: np.ndarray, hermite: Array, z: Array) -> Errors:
-    """Both are sums of the terms' sizes, p_n |C[n, m]| |h_m|.
+    """All are sums of the terms' sizes, p_n |C[n, m]| |h_m|.
 
     A row changes only as a power of n. So the rows of an octave (0, 1, 2 to 3, 4 to 7, ...) share one envelope, of
     their largest entries. That costs a fraction of the sum itself.
@@ -125,24 +126,23 @@ def _errors(matrix: np.ndarray, hermite: Array, z: Array) -> Errors:
     # inherits m times the relative error of a, which is about half an epsilon.
     roundings = 4 + np.arange(columns) / 2
     sums = matmul(np.vstack([envelopes * roundings, envelopes[-1]]).astype(z.dtype), abs(hermite))
-    rounding, last_row = epsilon(z) * _poisson_mean(sums, octave_of_row, z), sums[-1]
+    rounding, last_row = epsilon(z) * _over_rows(sums, octave_of_row, z), sums[-1]
 
     last_terms = abs(hermite[-_LAST_COLUMNS:])
     by_octave = matmul(envelopes[:, -_LAST_COLUMNS:].astype(z.dtype), last_terms)
-    last_columns = _poisson_mean(by_octave, octave_of_row, z)
+    last_columns = _over_rows(by_octave, octave_of_row, z)
     has_fallen = by_octave[-1] < _FALLEN * last_row
     later_columns = where(has_fallen, _LATER_COLUMNS * last_columns, jnp.inf)
 
-    # From n = N on, each Poisson weight is at most z / (N + 1) times the one before: a geometric series.
-    first_left_out = jnp.exp(rows * jnp.log(z) - z - math.lgamma(rows + 1))
+    # From n = N on, each p_n is at most z / (N + 1) times the one before: a geometric series.
+    first_left_out = jnp.exp(rows * jnp.log(z) - math.lgamma(rows + 1))
     mass_left_out = where(z < rows, first_left_out / (1 - z / (rows + 1)), jnp.inf)
-    return Errors(rounding, later_columns + _LATER_ROWS * mass_left_out * last_row)
+    return Errors(rounding, _LATER_ROWS * mass_left_out * last_row, later_columns)
 
 
-def double_sum(name: str, size: Truncation, z: Array, alpha: Array, t: Array) -> tuple[Array, Errors]:
-    """S for the matrix of this name, at a = alpha / (4t) and b = 1 / (4t). The arguments are vectors."""
-    b = 1 / (4 * t)
-    point = z, alpha * b, b
+def double_sum(name: str, size: Truncation, *point: Array) -> tuple[Array, Errors]:
+    """S for the matrix of this name, at the vectors (z, a, b)."""
+    point = tuple(jnp.broadcast_arrays(*point))
     z, a, b = lax.stop_gradient(point)
     hermite = _hermite(_column_scales(name)[: size.columns], a, b)
     return _partial(name, size, (0, 0, 0), hermite, *point), _errors(_matrix(name, size), hermite, z)

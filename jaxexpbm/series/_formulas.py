@@ -1,5 +1,6 @@
-"""The functions of the series, from its double sum. Each is NaN where its estimated error is too large."""
+"""The functions of the series from its double sum, each with its error. `docs/series.md` has the formulas."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,92 +9,95 @@ from jax import Array, lax
 
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI, mills
-from jaxexpbm._numerics.special import epsilon, nan_unless
+from jaxexpbm._numerics.special import epsilon
 
-# From the name of a matrix and (z, alpha, t) to the double sum and its absolute error.
-DoubleSum = Callable[[str, Array, Array, Array], tuple[Array, Array]]
-
-# A value is kept if it has this share of the type's digits: a relative error of 5e-7, or 2e-3 in float32.
-_RELATIVE_DIGITS = 0.4
-# In the left tail the terms cancel to a value near 0. There an absolute error of 1e-11, or 1e-5 in float32, will do.
-_ABSOLUTE_DIGITS = 0.7
-_LEFT_TAIL = 1 / 8  # x over min(t, 1), below which the cdf is under 1%
+# From the name of a matrix and (z, a, b) to the double sum and its absolute error.
+DoubleSum = Callable[[str, Array, Array, Array], tuple[Array, Array | float]]
 
 
-class _Density(NamedTuple):
-    """It is exp(log_front) * total."""
+class Estimate(NamedTuple):
+    value: Array
+    relative_error: Array
+    absolute_error: Array | float = math.inf  # for a function that may do with that in the left tail
 
-    log_front: Array
+
+class _Sum(NamedTuple):
+    """exp(-z - beta^2 / (8t)) / sqrt(2 pi t) times the double sum, with beta = log(8x). It is exp(exponent) * total."""
+
+    exponent: Array
     total: Array
     error: Array  # of the total
+    score: Array  # beta / sqrt(4t)
+
+    @classmethod
+    def of(cls, double_sum: DoubleSum, name: str, x: Array, t: Array, shift: float = 0.0) -> "_Sum":
+        z = 0.5 / x
+        per_root = lax.rsqrt(t)
+        score = (jnp.log(x) + math.log(8)) * per_root / 2
+        total, error = double_sum(name, z, score * per_root / 2 + shift, per_root * per_root / 4)
+        exponent = -z - score * score / 2 - LOG_SQRT_2PI
+        # An absolute error in the exponent is a relative one in the result. Each of its parts is rounded a few times.
+        error += 8 * epsilon(t) * (abs(exponent) + abs(score) * per_root) * abs(total)
+        return cls(exponent, total * per_root, error * per_root, score)
 
 
-def _density(double_sum: DoubleSum, x: Array, t: Array) -> _Density:
-    z = 0.5 / x
-    log_z = -jnp.log(2 * x)
-    alpha = jnp.log(4.0) - log_z - 2 * t
-    total, error = double_sum("density", z, alpha, t)
-    log_front = 1.5 * log_z + t / 2 - alpha**2 / (8 * t) - jnp.log(t) / 2 - LOG_SQRT_2PI
-    # An absolute error in an exponent is a relative one in the result. Each part of the exponents is rounded a few
-    # times: those of `log_front`, and the z in the Poisson weights.
-    of_exponents = 4 * epsilon(t) * (abs(log_front) + abs(log_z) + t + z)
-    return _Density(log_front, total, error + of_exponents * abs(total))
+def _density(double_sum: DoubleSum, x: Array, t: Array) -> tuple[Array, _Sum, Array]:
+    """The logarithm of the factor of the total; the sum; and the relative error."""
+    series = _Sum.of(double_sum, "density", x, t, shift=-0.5)
+    log_x = jnp.log(x)
+    return series.exponent - log_x, series, series.error / abs(series.total) + 4 * epsilon(t) * abs(log_x)
 
 
-def _trusted(value: Array, error: Array, absolute_error: Array | float = jnp.inf) -> Array:
-    """NaN unless the relative error is small, or the absolute error is. A value that is lost in its error is 0."""
-    eps = epsilon(value)
-    is_accurate = (error <= eps**_RELATIVE_DIGITS * value) | (absolute_error <= eps**_ABSOLUTE_DIGITS)
-    return nan_unless(is_accurate, where(abs(value) < error, 0, value))
-
-
-def _in_left_tail(x: Array, t: Array, absolute_error: Array) -> Array:
-    """The error there, and infinity elsewhere."""
-    return where(x < _LEFT_TAIL * jnp.minimum(t, 1), absolute_error, jnp.inf)
-
-
-def pdf(double_sum: DoubleSum, x: Array, t: Array) -> Array:
-    log_front, total, error = _density(double_sum, x, t)
+def pdf(double_sum: DoubleSum, x: Array, t: Array) -> Estimate:
+    log_front, series, error = _density(double_sum, x, t)
     front = jnp.exp(log_front)
-    return front * _trusted(total, error, _in_left_tail(x, t, front * error))
+    return Estimate(front * series.total, error, front * series.error)
 
 
-def logpdf(double_sum: DoubleSum, x: Array, t: Array) -> Array:
-    log_front, total, error = _density(double_sum, x, t)
-    return log_front + jnp.log(_trusted(total, error))
+def logpdf(double_sum: DoubleSum, x: Array, t: Array) -> Estimate:
+    log_front, series, error = _density(double_sum, x, t)
+    return Estimate(log_front + jnp.log(series.total), error)
 
 
-def relative_error(double_sum: DoubleSum, x: Array, t: Array) -> Array:
-    """The true total is at least the computed one less its error."""
-    _, total, error = _density(double_sum, x, t)
-    estimate = where(error < total / 2, error / (total - error), jnp.inf)
-    return lax.stop_gradient(nan_unless(~jnp.isnan(error), estimate))
+def _normal_tail(score: Array, log_factor: Array | float = 0.0) -> tuple[Array, Array]:
+    """exp(log_factor) times the normal tail beyond a score, also where the tail alone underflows; and its error."""
+    sign = where(score < 0, -1, 1).astype(score.dtype)
+    smaller = mills(sign * score) * jnp.exp(log_factor - score * score / 2 - LOG_SQRT_2PI)
+    whole = where(score < 0, jnp.exp(where(score < 0, log_factor, 0).astype(score.dtype)), 0)
+    # A relative error d in the score changes the exponent by score^2 d, and d is up to 4 epsilons. The Mills ratio
+    # and the products add 16.
+    roundings = (16 + 4 * score * score + abs(log_factor)) * smaller + (1 + abs(log_factor)) * whole
+    return whole + sign * smaller, epsilon(score) * roundings
 
 
 def _survival(double_sum: DoubleSum, x: Array, t: Array) -> tuple[Array, Array]:
-    """erfc(beta / sqrt(8t)) + exp(-beta^2 / (8t)) / sqrt(2 pi t) * double sum, with beta = log(8x); and its error.
-
-    With a = |beta| / sqrt(4t) and phi the normal density, the erfc is 2 phi(a) mills(a) for beta > 0, and 2 less that
-    for beta < 0. So both terms share the factor phi(a), and a far tail keeps its relative accuracy.
-    """
-    beta = jnp.log(8.0) + jnp.log(x)
-    root = jnp.sqrt(t)
-    total, error = double_sum("survival", 0.5 / x, beta, t)
-    sign = where(beta < 0, -1, 1).astype(x.dtype)
-    a = sign * beta / (2 * root)
-    phi = jnp.exp(-a * a / 2 - LOG_SQRT_2PI)
-    tail = 2 * mills(a)
-    value = (1 - sign) + phi * (sign * tail + total / root)
-    # A relative error d in a changes phi by a^2 d, and d is up to 4 epsilons. The Mills ratio and the products add 16.
-    rounding = epsilon(t) * (16 + 4 * a * a) * (tail + abs(total) / root)
-    return value, phi * (error / root + rounding) + (1 - sign) * epsilon(t)
+    series = _Sum.of(double_sum, "survival", x, t)
+    tail, tail_error = _normal_tail(series.score)
+    front = jnp.exp(series.exponent)
+    return 2 * tail + front * series.total, 2 * tail_error + front * series.error
 
 
-def sf(double_sum: DoubleSum, x: Array, t: Array) -> Array:
+def _relative(value: Array, error: Array) -> Array:
+    """A value that underflows with its error is exact."""
+    return where(error == 0, 0, error / abs(value))
+
+
+def sf(double_sum: DoubleSum, x: Array, t: Array) -> Estimate:
     value, error = _survival(double_sum, x, t)
-    return _trusted(where(abs(1 - value) < error, 1, value), error)
+    return Estimate(value, _relative(value, error))
 
 
-def cdf(double_sum: DoubleSum, x: Array, t: Array) -> Array:
+def cdf(double_sum: DoubleSum, x: Array, t: Array) -> Estimate:
     value, error = _survival(double_sum, x, t)
-    return _trusted(where(abs(value) < error, 1, 1 - value), error, _in_left_tail(x, t, error))
+    return Estimate(1 - value, error / abs(1 - value), error)
+
+
+def stop_loss(double_sum: DoubleSum, x: Array, t: Array) -> Estimate:
+    series = _Sum.of(double_sum, "stop_loss", x, t)
+    half_growth, step = 2 * t - math.log(2), 2 * jnp.sqrt(t)
+    # The residues at w = 1, -1 and 0.
+    above, below = (_normal_tail(series.score + shift, half_growth) for shift in (-step, step))
+    strike = _normal_tail(series.score, jnp.log(x + 0.5) + math.log(2))
+    front = jnp.exp(series.exponent + jnp.log(x))
+    value = above[0] + below[0] - strike[0] + front * series.total
+    return Estimate(value, _relative(value, above[1] + below[1] + strike[1] + front * series.error))

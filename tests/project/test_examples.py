@@ -19,6 +19,7 @@ from examples import (
     pension_provision,
     sabr,
     tolmatz_series,
+    train_network,
 )
 from jaxexpbm.asian import discrete
 from tests.comparisons import assert_close
@@ -159,3 +160,17 @@ def test_nuts():
     assert divergences == 0
     for name, truth in {"mu": numpyro_nuts.MU, "sigma": numpyro_nuts.SIGMA}.items():
         assert abs(np.mean(draws[name]) - truth) < 3 * np.std(draws[name]) < 0.15
+
+
+def test_train_network():
+    constant, *networks = train_network.main(steps=2500).values()
+    assert min(networks) > constant + 0.05
+
+
+@pytest.mark.parametrize("log_density", [train_network.with_drift, train_network.by_series])
+def test_careless_training_survives(log_density):
+    data, _ = train_network.examples_from(train_network.load_prices())
+    for seed in range(20):
+        layers, losses = train_network.train(log_density, data, seed, rate=1e-2, steps=300)
+        assert losses.dtype == np.float32
+        assert all(np.isfinite(a).all() for a in (losses, *jax.tree.leaves(layers)))

@@ -1,0 +1,104 @@
+"""The law at the parameters that a careless training loop reaches."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxexpbm as eb
+from jaxexpbm.scipy import ExpFunctional
+from tests.comparisons import assert_close, assert_equal
+from tests.helpers import call, error, gradient, reference
+
+TYPES = [(np.float64, 1e-12), (np.float32, 3e-5)]
+
+
+def far_laws(rng, n):
+    """Exact in float32."""
+    t = np.exp(rng.uniform(np.log(np.where(np.arange(n) % 2, 1e-6, 30)), np.log(1e6)))
+    m = rng.choice([-1, -1, 1], n) * np.exp(rng.uniform(np.log(0.01), np.log(9e7), n))
+    return t.astype(np.float32).astype(float), (m / t).astype(np.float32).astype(float)
+
+
+@pytest.mark.parametrize(("dtype", "bound"), TYPES)
+def test_reference_values(dtype, bound):
+    rows = reference("far")
+    assert error(call(eb.logpdf, rows["x"], rows["t"], rows["nu"], dtype=dtype), rows["logpdf"], rows["t"]) <= bound
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [eb.logpdf, eb.logcdf, eb.logsf])
+def test_float32_has_every_value_and_slope(function):
+    rng = np.random.default_rng(0)
+    t, nu = far_laws(rng, 1024)
+    x = np.exp(np.where(rng.random(t.size) < 0.6, rng.normal(0, 3, t.size), rng.uniform(-20, 80, t.size)))
+    x = x.astype(np.float32).astype(float)
+    assert error(call(function, x, t, nu, dtype=np.float32), call(function, x, t, nu), t) < 1e-4
+    units = np.array([x, t, 1 / np.sqrt(t)]) * np.sqrt(np.minimum(t, 1))
+    single, double = (np.array(call(gradient(function), x, t, nu, dtype=d)) * units for d in (np.float32, np.float64))
+    assert np.isfinite([single, double]).all()
+    assert np.quantile(abs(single - double) / np.maximum(1, abs(double)), 0.99) < 1e-3
+
+
+@pytest.mark.slow
+def test_slopes_match_differences():
+    rows = reference("far")
+    point = np.array([rows["x"], rows["t"], rows["nu"]])
+    units = np.array([rows["x"], rows["t"], 1 / np.sqrt(rows["t"])])
+    for k, slope in enumerate(call(gradient(eb.logpdf), *point)):
+        step = 1e-5 * units * np.eye(3)[:, k, None]
+        difference = (call(eb.logpdf, *(point + step)) - call(eb.logpdf, *(point - step))) / 2e-5
+        known = np.isfinite(difference)
+        assert known.mean() > 0.95
+        assert (abs(slope * units[k] - difference) < 1e-7 * (1 + abs(difference) + abs(rows["logpdf"])))[known].all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "bound"), TYPES)
+def test_a_strong_negative_drift_gives_the_perpetuity_and_its_slopes(dtype, bound):
+    t, a = np.array([[0.01, 2.0**-14, 1e3, 1e6], [1e4, 2.0**20, 50, 0.0625]], np.float32).astype(float)
+    x = (np.array([[0.2], [1], [3]]) / (2 * a)).astype(np.float32).astype(float)
+    law = stats.invgamma(a, scale=0.5)
+    assert error(call(eb.logpdf, x[[0, 2]], t, -a, dtype=dtype), law.logpdf(x[[0, 2]]), t) < bound
+    assert error(call(eb.logsf, x[1], t, -a, dtype=dtype), law.logsf(x[1]), t) < bound
+    _, in_t, in_nu = call(gradient(eb.logpdf), x, t, -a, dtype=dtype)
+    assert_equal(in_t, 0)
+    assert_close(in_nu, special.digamma(a) + np.log(2 * x), rtol=bound, atol=bound)
+    assert_equal(call(gradient(eb.ppf), 0.3, t, -a, dtype=dtype)[1], 0)
+
+
+@pytest.mark.slow
+def test_quantiles_invert_the_tails_or_overflow():
+    rng = np.random.default_rng(1)
+    t, nu = far_laws(rng, 256)
+    q = np.exp(-np.exp(rng.uniform(-6, 4, t.size))).astype(np.float32).astype(float)
+    x = call(eb.ppf, q, t, nu)
+    back = call(eb.logcdf, np.minimum(x, 1e308), t, nu)
+    is_finite = np.isfinite(x)
+    assert 128 < is_finite.sum() < 240
+    assert (abs(back / np.log(q) - 1) < 1e-11 * np.sqrt(1 + abs(nu)))[is_finite].all()
+    assert (back < np.log(q))[~is_finite].all()
+    single = call(eb.ppf, q, t, nu, dtype=np.float32)
+    assert_equal(single[x > 4e38], np.inf)
+    assert (abs(np.log(single[x < 1e38] / x[x < 1e38])) < 1e-5 * np.sqrt(1 + t[x < 1e38])).all()
+
+
+@pytest.mark.slow
+def test_draws_of_a_wide_law_follow_the_maximum_of_brownian_motion():
+    """log A is 2 max B, to within a few units, and that maximum is the size of a normal variable."""
+    t = 1e4
+    draws = np.log(eb.sample(jax.random.key(0), t, shape=2000)) / (2 * np.sqrt(t))
+    assert stats.kstest(np.minimum(draws, 4), stats.halfnorm.cdf).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_moments_and_the_adapter():
+    t, a = np.array([1e6, 0.01, 1e3]), np.array([5, 1e6, 2.5])
+    law, want = eb.ExpFunctional(t, -a), stats.invgamma(a, scale=0.5)
+    assert_close([law.mean(), law.var()], [want.mean(), want.var()], rtol=1e-12)
+    assert_close(ExpFunctional(t=200.0, nu=-2.5).entropy(), want.entropy()[2], rtol=1e-10)
+    assert_close(ExpFunctional(t=1e3, nu=-2.5).mode(), 0.5 / 3.5, rtol=1e-10)
+    # Under a strong positive drift, log A is normal with variance 4t, plus the logarithm of a perpetuity.
+    mean_log = 2 * 400 * 4 - np.log(2) - special.digamma(400)
+    entropy = mean_log + stats.norm.entropy(scale=np.sqrt(16 + special.polygamma(1, 400)))
+    assert_close(ExpFunctional(t=4.0, nu=400.0).entropy(), entropy, rtol=1e-6)
