@@ -5,6 +5,7 @@ theme:
 nav:
   - Home: index.md
   - The law and its parameters: parameters.md
+  - Training: training.md
   - Fitting: fitting.md
   - Calibration: calibration.md
   - Asian options: asian.md

@@ -63,7 +63,8 @@ def with_own_laws() -> Iterator[Job]:
     q = RNG.uniform(size=N)
     peer = lambda q, mu, sigma: jnp.exp(mu + sigma * ndtri(q)), q, *lognormal
     yield Job("`ppf`", N, (eb.ppf, q, t, nu), "Lognormal `ppf`", peer)
-    points = RNG.uniform(0.2, 5, N), RNG.uniform(0.5, 2, N)
+    t = RNG.uniform(0.5, 2, N)
+    points = np.asarray(eb.ppf(RNG.uniform(0.001, 0.999, N), t)), t
     yield density("`series.pdf`, t from 0.5 to 2", eb.series.pdf, *points)
     yield density("Its value and gradient", with_gradient(eb.series.pdf, (0, 1)), *points)
 

@@ -53,9 +53,6 @@ class _Adapter(Distribution):
 class ExpFunctional(_Adapter):
     """The law of `scale * A`, with reparameterised samples.
 
-    The constraints are those of each parameter alone. Beyond `t = 1e6` or `|nu| t = 1e8` the results are
-    NaN, which NUTS takes as a divergence.
-
     Examples:
         >>> ExpFunctional(t=[0.1, 0.2], nu=1.0).batch_shape
         (2,)

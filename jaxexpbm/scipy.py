@@ -15,12 +15,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxexpbm._engine.programs import with_rank_promotion
+from jaxexpbm._checks import faults
 from jaxexpbm._engine.versions import enable_x64
-from jaxexpbm._integral import kernels
 from jaxexpbm._law import density, moments, quantiles
 from jaxexpbm._numerics.domain import WIDE
 
@@ -33,6 +31,7 @@ except ImportError as error:
 __all__ = ["ExpFunctional"]
 
 _BISECTIONS = 63  # from a range of 1000 in log x down to rounding
+_WIDEST_T = 1e4  # a law whose quantiles do not overflow has no sharper bend than one of this t
 _LOG_LARGEST = 708.0  # of an x whose reciprocal is a normal number
 
 
@@ -53,25 +52,19 @@ def _quantile(log_odds: Any, t: Any, nu: Any) -> np.ndarray:
     return _call(quantiles.at_log_odds, log_odds, t, nu, 1.0)
 
 
-def _log_odds_of_score(z: np.ndarray) -> np.ndarray:
-    return log_ndtr(z) - log_ndtr(-z)
-
-
-@jax.jit
-@with_rank_promotion
-def _log_density_at(log_odds: jax.Array, t: jax.Array, nu: jax.Array) -> jax.Array:
-    """That of x at a quantile, by way of u = log(x / t), since x itself may overflow."""
-    u = kernels.quantile(log_odds, t, nu * t)
-    return kernels.log_density(u, t, nu * t, kernels.no_edge(t)) - u - jnp.log(t)
+def _at_score(z: np.ndarray, t: Any, nu: Any) -> np.ndarray:
+    return _quantile(log_ndtr(z) - log_ndtr(-z), t, nu)
 
 
 def _entropy(t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     """By the trapezoid rule in the normal score, in which the law is as smooth whether it is narrow or wide."""
     t, nu = (a[..., None] for a in np.broadcast_arrays(t, nu))
     # The step resolves the bend at the cliff, which is 1 / (2 sqrt(t)) wide in the score.
-    z = np.linspace(-8, 8, 1 + 16 * math.ceil(2 + 3 * math.sqrt(np.nanmax(t, initial=0))))
+    z = np.linspace(-8, 8, 1 + 16 * math.ceil(2 + 3 * math.sqrt(min(np.nanmax(t, initial=0), _WIDEST_T))))
     weights = np.exp(-z * z / 2)
-    return -_call(_log_density_at, _log_odds_of_score(z), t, nu) @ weights / weights.sum()
+    x = _at_score(z, t, nu)
+    faults.warn_at(np.isinf(x[..., -1]), "The entropy{entry} is NaN, since the quantiles of that law overflow.")
+    return -_call(density.logpdf, np.where(np.isinf(x), np.nan, x), t, nu) @ weights / weights.sum()
 
 
 def _mode(t: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -106,7 +99,7 @@ def _central_moment(order: int, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     # The binomial sum cancels for a narrow law, whose quantiles are all the smoother in the normal score.
     narrow = t * order**2 < 0.5
     z, weights = np.polynomial.hermite_e.hermegauss(32)
-    deviations = _quantile(_log_odds_of_score(z), np.where(narrow, t, np.nan), nu) - mean
+    deviations = _at_score(z, np.where(narrow, t, np.nan), nu) - mean
     return np.where(narrow[..., 0], deviations**order @ weights / weights.sum(), terms.sum(-1))
 
 

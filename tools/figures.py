@@ -38,7 +38,10 @@ def series_region() -> None:
     x, t = np.meshgrid(np.geomspace(2e-3, 1e8, 220), np.geomspace(0.01, 100, 140))
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    truncations = {"The chosen truncation": {}, "n_terms=40, m_terms=64": {"n_terms": 40, "m_terms": 64}}
+    truncations = {
+        "All the terms": {"n_terms": 256, "m_terms": 160},
+        "n_terms=40, m_terms=64": {"n_terms": 40, "m_terms": 64},
+    }
     for axes, (title, size) in zip(panels, truncations.items(), strict=True):
         estimate = np.asarray(eb.series.error_estimate(x, t, **size))
         kept = ~np.isnan(eb.series.logpdf(x, t, **size))
@@ -104,16 +107,6 @@ def float32_over_the_domain() -> None:
         )
 
 
-def slope_in_t_near_the_limit() -> None:
-    """With nu t below -50 the law no longer depends on t, so this slope is all error."""
-    rng, n = np.random.default_rng(0), 4000
-    for t in (1e-6, 1e-2):
-        m = -rng.uniform(50, 199, n)
-        x = t / (-2 * m) * np.exp(-rng.uniform(0, 3, n))
-        slope = jax.grad(lambda *args: eb.logpdf(*args).sum(), 1)(x, np.full(n, t), m / t)
-        print(f"slope in t, far left, strong negative drift, t = {t}: {measure(slope * t**1.5, 0 * x, t).max():.0e}")
-
-
 def sums() -> None:
     def read(name: str) -> list[dict]:
         return [json.loads(line) for line in (ROOT / "tests" / "reference" / f"{name}.jsonl").read_text().splitlines()]
@@ -154,4 +147,3 @@ if __name__ == "__main__":
     errors()
     sums()
     float32_over_the_domain()
-    slope_in_t_near_the_limit()

@@ -10,10 +10,11 @@ The integrand is positive and the path does not depend on t, so each y needs one
 """
 
 import gmpy2
+import mpmath as mp
 import numpy as np
 from gmpy2 import mpc, mpfr
 
-from jaxexpbm._integral.theta import NEAR_T, THETA_T, THETA_Y
+from jaxexpbm._integral.theta import NEAR_T, NEAR_Y, THETA_T, THETA_Y
 from jaxexpbm._numerics.polynomials import chebyshev_nodes, chebyshev_transform
 from tools.output import save
 
@@ -68,6 +69,13 @@ def descent(rho: mpfr, s: mpfr) -> np.ndarray:
     return np.array(path)
 
 
+def scaled_k0(y: mpfr) -> np.longdouble:
+    """log(K_0(r) exp(r)) + max(y, 0) / 2, at r = exp(y)."""
+    with mp.workdps(60):
+        r = mp.exp(mp.mpf(str(y)))
+        return LONG(str(mp.log(mp.besselk(0, r) * mp.exp(r) * mp.sqrt(max(r, 1)))))
+
+
 def cross_approximation(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Factors with `left @ right = matrix` to the tolerance. NumPy has no SVD in long double."""
     rest, left, right = matrix.copy(), [], []
@@ -97,6 +105,8 @@ def main() -> None:
         slope.append(to_long(g + rho))
         remainder.append(np.log(weights @ descent(rho, s)) + max(y_long, 0) / 2)
     tables = {"rate": transform @ np.reshape(rate, ys.shape), "slope": transform @ np.reshape(slope, ys.shape)}
+    bessel = [scaled_k0(from_long(y)) for y in ys[:, -NEAR_Y.size :].ravel()]
+    tables["bessel"] = transform @ np.reshape(bessel, (TERMS, -1))
     by_cell_of_t = np.array(remainder).T.reshape(TERMS, THETA_T.size, -1)
     for name, part in zip(("near", "far"), np.split(by_cell_of_t, [NEAR_T.size], axis=1), strict=True):
         left, right = cross_approximation(part.reshape(-1, ys.size), TOLERANCE[name])

@@ -41,9 +41,12 @@ def _with_rule(function: Function, rule: Callable[[Sequence[Array], Moving], tup
         with as_at_call(args):
             return programs.limited_to(effort, rule)(args, moving)
 
-    custom = jax.custom_jvp(lambda *args: function(*args))
-    custom.defjvp(jvp, symbolic_zeros=True)
-    return custom
+    @jax.custom_jvp
+    def isolated(*args: Array) -> Any:
+        return function(*args)
+
+    isolated.defjvp(jvp, symbolic_zeros=True)
+    return isolated
 
 
 def _is_float(array: Array) -> bool:
@@ -100,7 +103,7 @@ def is_nan(result: Any) -> Array:
 def memberwise(
     function: Function, rank: int, points: Collection[int] = (), is_void: Callable[[Any], Array] = is_nan
 ) -> Function:
-    """For a function of arrays whose first `rank` axes run over a batch, and broadcast. Further axes are a member's own.
+    """For a function of arrays whose first `rank` axes run over a batch, and broadcast. Others are a member's own.
 
     An argument gets no derivative from members that are all void. So the arguments are first spread over the batch,
     except along the axes where only the `points` vary. There the members still share their work, and the function

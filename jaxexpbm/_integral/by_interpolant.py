@@ -19,6 +19,8 @@ from jaxexpbm._numerics.interpolant import CELLS, Grid, sampling_error
 from jaxexpbm._numerics.polynomials import piecewise
 from jaxexpbm._numerics.special import by_type, epsilon
 
+_WIDEST = 200.0
+
 
 def grid_for_density(t: Array, m: Array, *_: Array) -> Grid:
     """Cells round the body of the law. The sizes are tuned: a cell that fails its check only costs time."""
@@ -30,8 +32,9 @@ def grid_for_density(t: Array, m: Array, *_: Array) -> Grid:
     centre = where(at_cliff, outline.cliff, outline.middle)
     width = where(at_cliff, jnp.maximum(2, outline.sigma / 5), 1.5 * outline.sigma)
     rounding_of_u = 5 * epsilon(t) * (1 + abs(centre)) / width
-    hidden_by_rounding = outline.t < epsilon(t)
-    return Grid.around(centre, width, where(hidden_by_rounding, -jnp.inf, sampling_error(t) + rounding_of_u))
+    # Rounding hides a very narrow law, and the cliff of a very wide one would hide between the nodes.
+    is_hidden = (outline.t < epsilon(t)) | (outline.sigma > _WIDEST)
+    return Grid.around(centre, width, where(is_hidden, -jnp.inf, sampling_error(t) + rounding_of_u))
 
 
 def grid_for_tails(t: Array, m: Array, *_: Array) -> Grid:

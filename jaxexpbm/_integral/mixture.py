@@ -15,7 +15,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._integral import origin
 from jaxexpbm._integral.theta import Remainder, Saddle, g_plus_rho
 from jaxexpbm._numerics import roots, trapezoid
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import epsilon, quotient
 
 # Enough for every u and m. The equation for the peak has no t in it.
 _NEWTON_STEPS = 9
@@ -54,7 +54,7 @@ class LeftOut(NamedTuple):
         return cls(w < edge, (w < edge) | ((m > _STRONG) & (w + origin.of(m) < m / 4)))
 
     def drift_term(self, t: Array, m: Array) -> Array:
-        return where(self.drift & (m >= 0), m * (m / (2 * t)), 0)
+        return where(self.drift & (m >= 0), quotient(m, jnp.sqrt(t)) ** 2 / 2, 0)
 
 
 def log_density(w: Array, t: Array, m: Array, remainder: Remainder, left_out: LeftOut | None = None) -> Array:

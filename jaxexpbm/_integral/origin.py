@@ -16,7 +16,7 @@ from jaxexpbm._numerics.special import log_ratio, product_error, reciprocal, sca
 # Up to this |m|, rounding u to float32 moves a result by less than 1e-4.
 _STRONG = 4.0
 # Beyond this m the centre lies far past the largest number, and to measure from there would lose the digits of u.
-_OUT_OF_REACH = 1024.0
+_OUT_OF_REACH = 1000.0
 
 
 def is_used(x: Array) -> bool:

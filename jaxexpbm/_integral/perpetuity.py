@@ -64,6 +64,6 @@ def log_density(w: Array, t: Array, m: Array, far: Array | bool) -> Array:
     """That of u, which is a log z - z - log Gamma(a); plus z where `far`. It is written in d = log(a / z)."""
     a = -m / lax.stop_gradient(t)
     # float32 has its origin at d = 0 already, so there this shift only has a derivative.
-    d = w + rules.corrected(origin.is_used(w), 0, origin.of(m) + jnp.log(-2 * m))
+    d = w + rules.corrected(jnp.asarray(origin.is_used(w)), 0, origin.of(m) + jnp.log(-2 * m))
     exponent = where(far, d - 1, exp_less_line(-d, jnp.exp(-d)))
     return jnp.log(a) / 2 - LOG_SQRT_2PI - stirling_error(a) - a * exponent

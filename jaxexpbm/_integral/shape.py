@@ -38,8 +38,7 @@ def _centre_slope(m: Array) -> Array:
 
 def variance_rate(m: Array) -> Array:
     """The limit of var(u) / t as t -> 0: 1 / |m| far left, 4/3 at 0, and 4 far right."""
-    ratio = langevin_ratio(2 * m)
-    return (1 + 4 * m * ratio) ** 2 + 4 * ratio
+    return _centre_slope(m) ** 2 + 4 * langevin_ratio(2 * m)
 
 
 def spread(t: Array, m: Array) -> Array:

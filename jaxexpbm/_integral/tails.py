@@ -26,11 +26,13 @@ def log_tail(
     # Both tails start as a normal one. The left then falls off the cliff, and the right flattens.
     left = jnp.maximum(distance / sigma**2, jnp.exp(outline.cliff - u) * -jnp.expm1(-distance))
     right = jnp.maximum(jnp.minimum(distance, 1) / sigma**2, distance / outline.tail_variance)
+    # On the cliff of a wide law, the slope z magnifies the rounding of u. `log_integral` supplies a factor sqrt(z).
+    on_cliff = where(sigma > 1, abs(u) * jnp.exp(jnp.minimum((outline.cliff - u) / 2, 3)), 0)
     return quadrature.log_integral(
         lambda s: log_integrand(side * s),
         quadrature.first_width(where(side < 0, left, right), sigma) * (1 + (side > 0) * jnp.minimum(2 * sigma, 0.25)),
         lambda s: jnp.minimum(quadrature.around_cliff((outline.cliff - u) * side - s), room - s),
-        condition(outline.t, outline.drift + jnp.maximum(u, 0)),
+        condition(outline.t, outline.drift + jnp.maximum(u, 0)) + on_cliff,
     )
 
 
@@ -60,17 +62,25 @@ def _guess(target: Array, outline: Outline) -> Array:
     return where(step < 0, jnp.maximum(outline.middle + step, on_cliff), outline.middle + step)
 
 
-def invert(log_odds: Callable[[Array], Array], target: Array, outline: Outline, max_steps: int = 100) -> Array:
-    """The u at which `log_odds(u) = target`. Not differentiable."""
+def invert(
+    log_odds: Callable[[Array], Array],
+    target: Array,
+    outline: Outline,
+    max_steps: int = 100,
+    ceiling: Array | float = math.inf,
+) -> Array:
+    """The u at which `log_odds(u) = target`, or one within 1 of the `ceiling` if that is less. Not differentiable."""
     eps = epsilon(target)
     # The last Newton step squares the first term. The others are the rounding of u and of the quadrature.
-    tolerance = math.sqrt(eps) * jnp.minimum(outline.sigma, 1) + 16 * eps * (outline.drift + outline.sigma)
+    tolerance = math.sqrt(eps) * jnp.minimum(outline.sigma, 1)
+    tolerance += 16 * eps * jnp.minimum(outline.drift + outline.sigma, abs(ceiling))
     tolerance += where(outline.t < eps, 0, 16 * eps)
     score = rough_score(target)
-    return roots.search(
-        lambda u: rough_score(log_odds(u)) - score,
-        _guess(target, outline),
-        *_bracket(target, outline),
-        tolerance,
-        max_steps=max_steps,
-    )
+
+    def miss(u: Array) -> Array:
+        value = rough_score(log_odds(u)) - score
+        return where((u >= ceiling - 1) & (value < 0), 0, value)
+
+    lo, hi = _bracket(target, outline)
+    bracket = jnp.minimum(lo, ceiling - 1), jnp.minimum(hi, ceiling)
+    return roots.search(miss, _guess(target, outline), *bracket, tolerance, max_steps=max_steps)

@@ -150,6 +150,14 @@ def g_plus_rho(y: Array) -> Array:
     return piecewise(_table("slope", y.dtype), *_locate(y))
 
 
+def log_scaled_k0(log_r: Array) -> Array:
+    """log(K_0(r) exp(r)), for the Bessel function K_0. For a tiny r that function is log(2 / r) less Euler's constant."""
+    is_tiny = log_r < -_FLAT_FROM
+    place = NEAR_Y.locate(jnp.clip(log_r, -_FLAT_FROM, _FLAT_FROM))
+    tabulated = piecewise(_table("bessel", log_r.dtype), *place) - _positive(log_r) / 2
+    return where(is_tiny, jnp.log(math.log(2) - np.euler_gamma - where(is_tiny, log_r, -1)), tabulated)
+
+
 def rate_excess(y: Array) -> Array:
     """F - 2 (rho - 1) for y >= 0, and zeta^2 - y^2 for y < 0. Both vanish exactly at 0."""
     return jnp.minimum(y, _FLAT_FROM) * piecewise(_table("rate", y.dtype), *_locate(y))

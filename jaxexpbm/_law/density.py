@@ -54,8 +54,8 @@ def logpdf(x: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1
 
     Args:
         x: Any real number. The result is `-inf` for x <= 0 and for x = inf.
-        t: The horizon, in (0, 1e6].
-        nu: The drift, with `|nu| t <= 1e8`.
+        t: The horizon, in (0, 1e30].
+        nu: The drift, with `|nu| t <= 1e34`.
         scale: A positive factor.
 
     Returns:

@@ -1,5 +1,6 @@
 """Moments of `scale * A`, and its Laplace transform."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -15,8 +16,10 @@ from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._integral import expectation, option
 from jaxexpbm._law.parameters import Parameters
 from jaxexpbm._numerics.divided import log_exp_divided_difference
-from jaxexpbm._numerics.domain import NARROW, WIDE
+from jaxexpbm._numerics.domain import NARROW, OF_VARIANCE, WIDE
 from jaxexpbm._numerics.special import log, log_exprel, log_ratio, nan_unless, positive, scaled_exp
+
+_on_variance = functools.partial(on_law, domain=OF_VARIANCE)
 
 
 def _point_and_law(x: ArrayLike, t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> tuple[Array, Parameters]:
@@ -36,26 +39,29 @@ def mean(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
         >>> print(f"{mean(t=0.5, nu=-1.0):.4f}")
         0.5000
     """
-    return _mean(Parameters.of(*promote(t, nu, scale), WIDE))
+    t, nu, scale = promote(t, nu, scale)
+    return _mean(Parameters.of(t, nu, scale, WIDE))
 
 
-@public(on_law)
+@public(_on_variance)
 def var(t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
-    """The variance of `scale * A`, without the cancellation of `E A^2 - (E A)^2`.
+    """The variance of `scale * A`, without the cancellation of `E A^2 - (E A)^2`. It takes t up to 1e6.
 
     Examples:
         >>> print(f"{var(t=1e-10):.4e}")
         1.3333e-30
     """
-    return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale), WIDE)))
+    return jnp.exp(_log_variance(t, nu, scale))
 
 
-@public(on_law)
+@public(_on_variance)
 def std(t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
-    return jnp.exp(_log_variance(Parameters.of(*promote(t, nu, scale), WIDE)) / 2)
+    return jnp.exp(_log_variance(t, nu, scale) / 2)
 
 
-def _log_variance(law: Parameters) -> Array:
+def _log_variance(t: ArrayLike, nu: ArrayLike, scale: ArrayLike) -> Array:
+    t, nu, scale = promote(t, nu, scale)
+    law = Parameters.of(t, nu, scale, OF_VARIANCE)
     # With c = 2 (m + t): E a^2 = 2 exp[0, c, 2c + 4t] and (E a)^2 = 2 exp[0, c, 2c], in divided differences.
     c = 2 * (law.m + law.t)
     return _log_divided(c, law.t) + jnp.log(8 * law.t) + 2 * log(law.unit)

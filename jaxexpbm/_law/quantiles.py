@@ -44,8 +44,8 @@ def ppf(q: ArrayLike, t: ArrayLike, nu: ArrayLike = 0.0, scale: ArrayLike = 1.0)
 
     Args:
         q: A probability. 0 gives 0, 1 gives inf, and anything outside gives NaN. An x that overflows is inf.
-        t: The horizon, in (0, 1e6].
-        nu: The drift, with `|nu| t <= 1e8`.
+        t: The horizon, in (0, 1e30].
+        nu: The drift, with `|nu| t <= 1e34`.
         scale: A positive factor.
 
     Examples:
@@ -75,8 +75,8 @@ def sample(
 
     Args:
         key: A JAX random key.
-        t: The horizon, in (0, 1e6].
-        nu: The drift, with `|nu| t <= 1e8`.
+        t: The horizon, in (0, 1e30].
+        nu: The drift, with `|nu| t <= 1e34`.
         scale: A positive factor.
         shape: The shape of the result, to which the parameters must broadcast. By default, theirs.
 

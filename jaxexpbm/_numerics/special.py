@@ -63,6 +63,11 @@ def reciprocal(x: Array) -> Array:
     return 1 / x
 
 
+@with_partials(lambda dx, _, x, y: dx / y, lambda dy, q, x, y: -quotient(q, y) * dy)
+def quotient(x: Array, y: Array) -> Array:
+    return x / y
+
+
 @with_partials(lambda dx, _, x: dx * reciprocal(x))
 def log(x: Array) -> Array:
     """The logarithm, with second derivatives in log x for an x of any size."""
@@ -120,7 +125,7 @@ def langevin_ratio(x: Array) -> Array:
     small = abs(x) < 1
     near = where(small, x, 0)
     far = where(small, 1, x)
-    return where(small, horner(_BERNOULLI, near * near), (0.5 * far / jnp.tanh(far / 2) - 1) / (far * far))
+    return where(small, horner(_BERNOULLI, near * near), (0.5 / jnp.tanh(far / 2) - 1 / far) / far)
 
 
 # The usual slope, s (1 - s), has no digits left where s is near 1.

@@ -16,8 +16,10 @@ from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.special import by_type, epsilon
 
 MAX_BLOCKS = 60
-# While nodes creep up to a distant cliff, those on the left run away. They stop here, a thousand widths from any peak.
+# While nodes creep up to a distant cliff, those on the left run away. They stop here, a thousand widths from any peak
+# whose cliff is distant.
 _FARTHEST = -1e6
+_LOG_HEAVIEST = 40.0  # of a node's weight, far out in the widest integrand
 
 
 class _Sum(NamedTuple):
@@ -62,18 +64,19 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
     first = (np.arange(-left, right) + 0.5).astype(dtype).reshape(-1, *[1] * sigma.ndim)
     advance = np.where(first < 0, -left, right).astype(dtype)
     step, reach, rate = _spacing(sigma, cliff)
+    farthest = where(cliff > 0, _FARTHEST, -jnp.inf).astype(dtype)
 
     def add_block(state: _Sum) -> _Sum:
         blocks, total, done = state
         j = first + blocks.astype(dtype) * advance
         growth = jnp.expm1(rate * j)
-        f = materialise(log_integrand(jnp.maximum(step * (j - reach * growth), _FARTHEST)))
+        f = materialise(log_integrand(jnp.maximum(step * (j - reach * growth), farthest)))
         top = lax.stop_gradient(jnp.maximum(total, f.max(0)))
 
         def terms(f: Array, growth: Array) -> Array:
             # The selection keeps 0 * inf out of the derivative at nodes that underflow.
             weights = 1 - reach * (rate * (1 + growth))
-            return where(f - top < 2 * math.log(eps), 0, jnp.exp(f - top) * weights)
+            return where(f - top < 2 * math.log(eps) - _LOG_HEAVIEST, 0, jnp.exp(f - top) * weights)
 
         outermost = terms(*(lax.stop_gradient(a)[:: len(j) - 1] for a in (f, growth))).max(0)
         # Where the logarithm is so large that its rounding hides the peak, one block is as good as many.

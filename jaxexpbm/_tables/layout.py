@@ -22,8 +22,8 @@ SCORE_CELLS = (1.0, 2, 0, 10)
 BOX = {"float32": (0.25, 0.5), "float64": (0.1, 0.25)}
 BOX_REACH = 6.01
 
-# The box in which the series is one loop: the least t, and the largest z = 1 / (2x) and log(8x) / (4t). For every such t
-# it holds the 0.1% and the 99.9% quantile.
+# The box in which the series is one loop: the least t, and the largest z = 1 / (2x) and log(8x) / (4t).
+# For every such t it holds the 0.1% and the 99.9% quantile.
 SERIES_BOX = (0.495, 6.5, 2.4)
 
 # A patch of an atlas is a box of cells of this grid, in (d, m, tau), where tau = log(1 + t / ATLAS_T).

@@ -10,8 +10,8 @@ By default each function has a value and gradients wherever the top-level one ha
 for t from 0.5, and the law's other methods serve the rest.
 
 If you name a truncation, by `n_terms` rows from 1 to 256 or `m_terms` columns from 2 to 160, the result is that partial
-sum. It is NaN where rounding spoils it: unless its relative error is below `eps^0.4` (5e-7 in float64) or, for `pdf` and
-`cdf` in the left tail, its absolute error is below `eps^0.7` (1e-11).
+sum. It is NaN where rounding spoils it: unless its relative error is below `eps^0.4` (5e-7 in float64) or, for `pdf`
+and `cdf` in the left tail, its absolute error is below `eps^0.7` (1e-11).
 """
 
 import functools

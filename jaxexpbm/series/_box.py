@@ -19,11 +19,13 @@ from jaxexpbm._tables.layout import SERIES_BOX
 from jaxexpbm.series._bilinear import Order
 
 _LEAST_T, _LARGEST_Z, _LARGEST_A = SERIES_BOX
+_LARGEST_T = 1e20  # beyond which the slope of 1 / sqrt(t) underflows in float32
 _UNIT = 8.0  # of z. In float32, C[n, m] / n! alone would underflow
 
 
 def holds(x: Array, t: Array) -> Array:
-    return (t >= _LEAST_T) & (x >= 0.5 / _LARGEST_Z) & (jnp.log(x) <= 4 * _LARGEST_A * t - np.log(8).item())
+    has_t = (t >= _LEAST_T) & (t <= _LARGEST_T)
+    return has_t & (x >= 0.5 / _LARGEST_Z) & (jnp.log(x) <= 4 * _LARGEST_A * t - np.log(8).item())
 
 
 @functools.cache
@@ -45,12 +47,12 @@ def _coefficients(name: str, dtype: np.dtype, orders: tuple[Order, ...]) -> np.n
 def _partials(name: str, orders: tuple[Order, ...], z: Array, a: Array, b: Array) -> list[Array]:
     dense = _coefficients(name, z.dtype, orders)
     # Each column runs up to its last term that is not 0.
-    is_used = np.logical_or.accumulate(dense.any(-1)[:, ::-1], axis=1)[:, ::-1]
+    is_used = np.logical_or.accumulate(np.asarray(dense.any(-1))[:, ::-1], axis=1)[:, ::-1]
     entries = iter(as_data(dense[is_used]))
     scaled = z * (1 / _UNIT)
     columns = [horner([next(entries) for _ in range(count)] or [0], scaled) for count in is_used.sum(1)]
     # h_(m+1) = a h_m - m b h_(m-1), with h_0 = 1 and h_1 = a.
-    last, before = columns[-1], 0
+    last, before = columns[-1], jnp.zeros_like(a)
     for m in reversed(range(len(columns) - 1)):
         last, before = columns[m] + a * last - (m + 1) * b * before, last
     return list(jnp.unstack(materialise(last)))

@@ -1,4 +1,4 @@
-"""Which terms a point gets: those that the caller names, or else those of the box, or else none but the law's methods."""
+"""Which terms a point gets: those that the caller names, or else those of the box, or else none at all."""
 
 import functools
 import operator

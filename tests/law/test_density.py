@@ -89,8 +89,8 @@ def test_bad_arguments_give_nan():
         (1, 1, np.nan),
         (1, 0, 0),
         (1, -1, 0),
-        (1, 1.001e6, 0),
-        (1, 1, 1.001e8),
+        (1, 1.001e30, 0),
+        (1, 1, 1.001e34),
         (0, -1, 0),
     ]
     assert np.isnan(call(eb.logpdf, *zip(*bad, strict=True))).all()

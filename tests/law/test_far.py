@@ -13,10 +13,10 @@ from tests.helpers import call, error, gradient, reference
 TYPES = [(np.float64, 1e-12), (np.float32, 3e-5)]
 
 
-def far_laws(rng, n):
+def far_laws(rng, n, largest_t=1e6):
     """Exact in float32."""
-    t = np.exp(rng.uniform(np.log(np.where(np.arange(n) % 2, 1e-6, 30)), np.log(1e6)))
-    m = rng.choice([-1, -1, 1], n) * np.exp(rng.uniform(np.log(0.01), np.log(9e7), n))
+    t = np.exp(rng.uniform(np.log(np.where(np.arange(n) % 2, 1e-6, 30)), np.log(largest_t)))
+    m = rng.choice([-1, -1, 1], n) * np.exp(rng.uniform(np.log(0.01), np.log(90 * largest_t), n))
     return t.astype(np.float32).astype(float), (m / t).astype(np.float32).astype(float)
 
 
@@ -27,10 +27,11 @@ def test_reference_values(dtype, bound):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("largest_t", [1e6, 1e17])
 @pytest.mark.parametrize("function", [eb.logpdf, eb.logcdf, eb.logsf])
-def test_float32_has_every_value_and_slope(function):
+def test_float32_has_every_value_and_slope(function, largest_t):
     rng = np.random.default_rng(0)
-    t, nu = far_laws(rng, 1024)
+    t, nu = far_laws(rng, 1024, largest_t)
     x = np.exp(np.where(rng.random(t.size) < 0.6, rng.normal(0, 3, t.size), rng.uniform(-20, 80, t.size)))
     x = x.astype(np.float32).astype(float)
     assert error(call(function, x, t, nu, dtype=np.float32), call(function, x, t, nu), t) < 1e-4
@@ -98,7 +99,36 @@ def test_moments_and_the_adapter():
     assert_close([law.mean(), law.var()], [want.mean(), want.var()], rtol=1e-12)
     assert_close(ExpFunctional(t=200.0, nu=-2.5).entropy(), want.entropy()[2], rtol=1e-10)
     assert_close(ExpFunctional(t=1e3, nu=-2.5).mode(), 0.5 / 3.5, rtol=1e-10)
-    # Under a strong positive drift, log A is normal with variance 4t, plus the logarithm of a perpetuity.
-    mean_log = 2 * 400 * 4 - np.log(2) - special.digamma(400)
-    entropy = mean_log + stats.norm.entropy(scale=np.sqrt(16 + special.polygamma(1, 400)))
-    assert_close(ExpFunctional(t=4.0, nu=400.0).entropy(), entropy, rtol=1e-6)
+    with pytest.warns(UserWarning, match="overflow"):
+        assert np.isnan(ExpFunctional(t=4.0, nu=400.0).entropy())
+
+
+@pytest.mark.slow
+def test_the_closed_form_of_theta_meets_its_tables():
+    """On the two sides of t = 1e6, with the drift's term held."""
+    rng = np.random.default_rng(2)
+    x = np.exp(rng.uniform(-6, rng.choice([3, 600], 256)))
+    nu = rng.choice([-1, 1], 256) * np.exp(rng.uniform(-12, 3, 256))
+    tabulated, closed = (call(eb.logpdf, x, t, nu) for t in (1e6, np.nextafter(1e6, 2e6)))
+    assert error(closed, tabulated, 1) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 1e-7), (np.float32, 3e-5)])
+def test_a_vast_t_gives_the_maximum_of_brownian_motion(dtype, bound):
+    """log A is twice that maximum, whose density near 0 is known. On the left, exp(-z) cuts it off."""
+    t = 2.0 ** np.array([[60], [80], [96]])
+    c, x = np.array([-8, -2, -0.25, 0, 1, 4]), 2.0 ** np.array([-6, 0, 3, 100, 20, -2])
+    at_zero = stats.norm.pdf(c) - c * stats.norm.sf(c)
+    want = np.log(at_zero / np.sqrt(t) / x) - 1 / (2 * x)
+    assert error(call(eb.logpdf, x, t, c / np.sqrt(t), dtype=dtype), want, t) < bound
+    assert (
+        error(
+            call(eb.logcdf, x, t, c / np.sqrt(t), dtype=dtype),
+            np.log(at_zero / np.sqrt(t) * special.exp1(1 / (2 * x))),
+            t,
+        )
+        < bound
+    )
+    in_t = call(gradient(eb.logpdf), x, t, c / np.sqrt(t), dtype=dtype)[1]
+    assert_close(in_t * t, np.broadcast_to(-(1 + c * stats.norm.sf(c) / at_zero) / 2, in_t.shape), atol=30 * bound)
