@@ -6,11 +6,11 @@ Run as `python -m benchmarks.averages`. The data are simulated monthly averages.
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from statsmodels.tsa.arima.model import ARIMA
 
 import jaxexpbm as eb
+from benchmarks.closed_forms import gaussian_averages
 from benchmarks.timing import heading, in_float32, medians, row, seconds, task, task32
 
 MU, SIGMA, HORIZON, STEPS = 0.08, 0.4, 1 / 12, 64
@@ -26,19 +26,7 @@ def exact(averages: jax.Array, mu: jax.Array, sigma: jax.Array) -> jax.Array:
     return eb.averages_logpdf(averages, mu, sigma, HORIZON).sum()
 
 
-def gaussian(averages: jax.Array, mu: jax.Array, sigma: jax.Array) -> jax.Array:
-    """Working's model: u and z have a third of a period's variance each, and a covariance of a sixth."""
-    variances = sigma**2 * HORIZON * jnp.ones_like(averages)
-    means = (mu * HORIZON - variances / 2) / 2
-
-    def step(z: tuple, period: tuple) -> tuple:
-        (z_mean, z_variance), (change, mean, variance) = z, period
-        miss, spread = change - z_mean - mean, z_variance + variance / 3
-        gain = variance / 6 / spread
-        return (mean + gain * miss, variance / 3 - gain * variance / 6), -(miss**2 / spread + jnp.log(spread)) / 2
-
-    periods = jnp.diff(jnp.log(averages)), means[1:], variances[1:]
-    return jax.lax.scan(step, (means[0], variances[0] / 3), periods)[1].sum()
+gaussian = functools.partial(gaussian_averages, horizon=HORIZON)
 
 
 def per_period(name: str, averages: np.ndarray, sigma: float | np.ndarray) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 
 import jaxexpbm as eb
 from benchmarks.jobs import KEY, MANY, RNG, Job, density, own_parameters, table, with_gradient
-from benchmarks.timing import heading, lognormal_logpdf, medians, row, task, task32
+from benchmarks.closed_forms import lognormal_logpdf
+from benchmarks.timing import heading, , medians, row, task, task32
 from jaxexpbm.asian import discrete
 
 

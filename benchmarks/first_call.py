@@ -13,7 +13,7 @@ from benchmarks.timing import heading, row
 
 PROGRAM = """
 import time, jax, numpy as np, jaxexpbm as eb
-from benchmarks import futures_book, timing
+from benchmarks import closed_forms, futures_book
 from jaxexpbm.asian import discrete
 many, months = np.linspace(0.04, 0.06, 100_000), np.arange(1, 13) / 12
 series, vols = np.exp(0.1 * np.random.default_rng(0).standard_normal(500).cumsum()), np.full(12, 0.3)
@@ -25,7 +25,7 @@ print(time.process_time() - start)
 """
 JOBS = {
     "A lognormal's gradient in plain JAX, under `jit`": (
-        "jax.jit(jax.grad(lambda s, x: timing.lognormal_logpdf(x, 0.0, s).sum()))(0.3, many)"
+        "jax.jit(jax.grad(lambda s, x: closed_forms.lognormal_logpdf(x, 0.0, s).sum()))(0.3, many)"
     ),
     "`logpdf` at one point": "eb.logpdf(0.1, 0.1)",
     "`jax.grad` of that": "jax.grad(eb.logpdf, 1)(0.1, 0.1)",

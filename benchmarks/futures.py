@@ -4,27 +4,17 @@ The error is the largest on the first few puts of the book, over the price, agai
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import QuantLib as ql
-from jax.scipy.special import ndtr
 
+from benchmarks import closed_forms
+from benchmarks.jobs import monthly_options
 from benchmarks.timing import heading, medians, row, seconds, task, task32
 from jaxexpbm.asian import discrete
 from tools import chain_oracle
 
-RNG = np.random.default_rng(0)
-OPTIONS, CHECKED, DAYS, ROLL = 240, 4, 22, 14
+OPTIONS, CHECKED = 240, 4
 DECAY = 0.3
-
-
-def book() -> tuple[np.ndarray, ...]:
-    """Forwards, strikes, fixings, volatilities and expiries, for months up to two years away on a curve like oil's."""
-    month = RNG.integers(1, 24, (OPTIONS, 1))
-    fixings = (30 * month + np.arange(DAYS) * 7 // 5) / 365
-    contract = month + (np.arange(DAYS) >= ROLL)
-    vols = 0.2 + 0.1 * np.exp(-contract / 10)
-    return 58 - 0.2 * contract, RNG.uniform(50, 60, OPTIONS), fixings, vols, (30 * contract + 19) / 365
 
 
 def exact(
@@ -33,29 +23,15 @@ def exact(
     return discrete.on_futures(forwards, strike, fixings, vols, is_call=False, expiries=expiries, decay=DECAY)
 
 
-def covariance(fixings: jax.Array, vols: jax.Array, expiries: jax.Array) -> jax.Array:
-    apart = abs(expiries[..., None] - expiries[..., None, :])
-    return (
-        vols[..., None]
-        * vols[..., None, :]
-        * jnp.exp(-DECAY * apart)
-        * jnp.minimum(fixings[..., None], fixings[..., None, :])
-    )
-
-
 def two_moments(forwards: jax.Array, strike: jax.Array, *terms: jax.Array) -> jax.Array:
-    mean = forwards.mean(-1)
-    square = (forwards[..., None] * forwards[..., None, :] * jnp.exp(covariance(*terms))).mean((-1, -2))
-    deviation = jnp.sqrt(jnp.log(square / mean**2))
-    d = jnp.log(mean / strike) / deviation + deviation / 2
-    return strike * ndtr(deviation - d) - mean * ndtr(-d)
+    return closed_forms.two_moments(forwards, strike, closed_forms.futures_covariance(*terms, DECAY))
 
 
 def choi(forwards: np.ndarray, strike: float, *terms: np.ndarray) -> ql.Instrument:
     """A basket of one asset for each fixing, with its whole variance in a year."""
     today = ql.Date(1, 1, 2025)
     ql.Settings.instance().evaluationDate = today
-    matrix = np.asarray(covariance(*terms))
+    matrix = np.asarray(closed_forms.futures_covariance(*terms, DECAY))
     deviations = np.sqrt(np.diag(matrix))
     no_rate = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
     surfaces = (ql.BlackConstantVol(today, ql.NullCalendar(), s, ql.Actual365Fixed()) for s in deviations)
@@ -63,7 +39,7 @@ def choi(forwards: np.ndarray, strike: float, *terms: np.ndarray) -> ql.Instrume
         ql.BlackProcess(ql.QuoteHandle(ql.SimpleQuote(forward)), no_rate, ql.BlackVolTermStructureHandle(surface))
         for forward, surface in zip(forwards, surfaces, strict=True)
     ]
-    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, strike), DAYS)
+    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, strike), len(forwards))
     option = ql.BasketOption(payoff, ql.EuropeanExercise(today + 365))
     option.setPricingEngine(
         ql.ChoiBasketEngine(processes, ql.Matrix((matrix / np.outer(deviations, deviations)).tolist()), 10, 8192)
@@ -72,7 +48,7 @@ def choi(forwards: np.ndarray, strike: float, *terms: np.ndarray) -> ql.Instrume
 
 
 def main() -> None:
-    terms = forwards, strike, fixings, vols, _ = book()
+    terms = forwards, strike, fixings, vols, _ = monthly_options(OPTIONS)
     checked = list(zip(*terms, strict=True))[:CHECKED]
     truth = np.array([chain_oracle.put(*chain_oracle.of_futures(f, *rest, DECAY), k) for f, k, *rest in checked])
     tasks = {

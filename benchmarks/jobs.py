@@ -12,7 +12,8 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 import jaxexpbm as eb
-from benchmarks.timing import heading, lognormal_logpdf, medians, row, task, task32
+from benchmarks.closed_forms import black_scholes, lognormal_logpdf
+from benchmarks.timing import heading, medians, row, task, task32
 
 RNG = np.random.default_rng(0)
 KEY = jax.random.key(0)
@@ -39,10 +40,13 @@ def with_gradient(function: Callable[..., jax.Array], argnums: tuple[int, ...] =
     return jax.value_and_grad(lambda *args: function(*args).sum(), argnums)
 
 
-def black_scholes(spot: jax.Array, strike: jax.Array, years: jax.Array, vol: jax.Array, rate: jax.Array) -> jax.Array:
-    deviation = vol * jnp.sqrt(years)
-    d = (jnp.log(spot / strike) + rate * years) / deviation + deviation / 2
-    return spot * ndtr(d) - strike * jnp.exp(-rate * years) * ndtr(d - deviation)
+def monthly_options(count: int, days: int = 22, roll: int = 14) -> tuple[np.ndarray, ...]:
+    """Forwards, strikes, fixings, volatilities and expiries, for months up to two years away on a curve like oil's."""
+    month = RNG.integers(1, 24, (count, 1))
+    fixings = (30 * month + np.arange(days) * 7 // 5) / 365
+    contract = month + (np.arange(days) >= roll)
+    vols = 0.2 + 0.1 * np.exp(-contract / 10)
+    return 58 - 0.2 * contract, RNG.uniform(50, 60, count), fixings, vols, (30 * contract + 19) / 365
 
 
 def density(name: str, function: Callable, x: np.ndarray, t: np.ndarray, *nu: np.ndarray) -> Job:

@@ -49,8 +49,8 @@ def thresholds() -> Iterator[Threshold]:
     _, of_density, *_ = kernels.log_density.methods
     polynomial, of_tails, *_ = kernels.log_odds.methods
     wide = own_parameters(10**5, (0.3, 10), 4)
-    yield Threshold(dispatch, "_BLOCK", 0, "One point", eager(eb.logpdf, 0.1, 0.1))
-    yield Threshold(dispatch, "_BLOCK", never, "8,000 points", eager(eb.logpdf, *own_parameters(8000)))
+    yield Threshold(dispatch, "_FEW", 0, "100 points", eager(eb.logpdf, *own_parameters(100)))
+    yield Threshold(dispatch, "_FEW", never, "8,000 points", eager(eb.logpdf, *own_parameters(8000)))
     yield Threshold(dispatch, "_INTERPOLATED_FROM", never, "1e6 points, t = 1", eager(eb.logpdf, *one_law(10**6, 1.0)))
     every = {"float32": (never, never)}
     yield Threshold(dispatch, "BOX", every, "First call, 1e5 wide points", eager(eb.logpdf, *wide), True)

@@ -1,4 +1,4 @@
-"""Timing, and the lognormal baseline."""
+"""Timing, and the printing of tables."""
 
 import platform
 import time
@@ -6,17 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxexpbm._engine.versions import enable_x64
 
 Task = Callable[[], Any]
-
-
-def lognormal_logpdf(x: jax.Array, mu: jax.Array, sigma: jax.Array) -> jax.Array:
-    log_x = jnp.log(x)
-    return -(((log_x - mu) / sigma) ** 2) / 2 - log_x - jnp.log(sigma) - np.log(2 * np.pi).item() / 2
 
 
 def task(function: Callable[..., Any], *args: Any) -> Task:

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, promote
 from jaxexpbm._calls.public import Rewrite, public
-from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._calls.terms import Arguments, by_members, on_aligned
 from jaxexpbm._checks import sabr as checks
 from jaxexpbm._checks.options import OWN_PRICERS, is_flag
@@ -149,7 +149,7 @@ def _fit(known_beta: int | None, is_black: bool, match_atm: bool) -> Callable[[d
     )
 
 
-@own_transfers
+@entry_point
 def fit(
     forward: ArrayLike,
     strikes: ArrayLike,

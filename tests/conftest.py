@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+# On a GPU, each worker would otherwise take three quarters of the memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Most of the time goes to compilation, so workers, child processes and later runs share what is compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
@@ -53,6 +55,13 @@ def _bounded_memory():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def four_devices():
+    """A CPU is split into four. An accelerator that comes alone leaves the tests of meshes out."""
+    if jax.device_count() < 4:
+        pytest.skip("needs four devices")
 
 
 @pytest.fixture

@@ -49,14 +49,21 @@ def jobs() -> dict[str, tuple]:
 
 
 def heading(*columns: str) -> None:
-    names = [*columns, "Launches, ordinary", "Waits", "Launches, dearest", "Waits", "MB"]
+    names = [*columns, "Launches, ordinary", "Waits", "Launches, dearest", "Waits", "cuSOLVER calls", "MB"]
     print("\n|", " | ".join(names), "|\n|", "--- | " * len(names))
 
 
 def report(cells: list[str], function: Callable[..., Any], *args: Any) -> None:
     program = gpu_compile.compiled(function, *args)
     ordinary, dearest = gpu_compile.counts(program, cheapest=True), gpu_compile.counts(program)
-    figures = ordinary.launches, ordinary.waits, dearest.launches, dearest.waits, dearest.megabytes
+    figures = (
+        ordinary.launches,
+        ordinary.waits,
+        dearest.launches,
+        dearest.waits,
+        dearest.solver_calls,
+        dearest.megabytes,
+    )
     print("|", " | ".join([*cells, *(f"{figure:,.0f}" for figure in figures)]), "|", flush=True)
 
 

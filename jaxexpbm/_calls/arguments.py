@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._calls.conversion import as_array
+from jaxexpbm._engine.forms import flushed
 from jaxexpbm._engine.sharding import laid_out_alike
 
 NamedAxes = Sequence[tuple[str, Any]]  # an argument's name, and one axis of its pandas labels
@@ -74,4 +75,5 @@ def promote(*arrays: Any) -> list[Array]:
     """Arguments that have been read, in one rank, one floating type and one layout."""
     dtype = common_dtype(*arrays)
     rank = max(map(np.ndim, arrays))
-    return laid_out_alike([lax.expand_dims(jnp.asarray(a).astype(dtype), range(rank - np.ndim(a))) for a in arrays])
+    floats = [flushed(jnp.asarray(a).astype(dtype)) for a in arrays]
+    return laid_out_alike([lax.expand_dims(a, range(rank - a.ndim)) for a in floats])

@@ -2,12 +2,14 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, TypeVar
 
 from jaxexpbm._calls.arguments import read
-from jaxexpbm._calls.dispatch import Elementwise, LawOf
-from jaxexpbm._calls.staging import Staged, own_transfers
+from jaxexpbm._calls.dispatch import SMALL, Elementwise, LawOf
+from jaxexpbm._calls.fetching import fetched
+from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._calls.terms import Arguments, by_members, on_aligned
 from jaxexpbm._calls.times import as_checked, as_computed
 from jaxexpbm._engine import isolation
@@ -90,13 +92,14 @@ def public(
             return Elementwise(_by_points(body), shares, law_of)
 
         @functools.wraps(function)
-        @own_transfers
+        @entry_point
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             arguments = bind(args, kwargs)
-            seen = as_checked(primals(arguments), times, per_term)
+            largest_copy = math.inf if per_term else SMALL
+            seen = as_checked(fetched(primals(arguments), largest_copy), times, per_term)
             result = program(check(seen))(arguments)
             if explain is not None and is_readable(value := primals(result)):
-                explain(seen, value)
+                explain(seen, fetched({"result": value}, SMALL)["result"])
             return result
 
         return call

@@ -7,14 +7,15 @@ stands wherever the value does.
 import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxexpbm._engine import devices
 from jaxexpbm._engine.isolation import as_member
-from jaxexpbm._engine.programs import Effort, eager_jit, limited_to, runs_at_once
+from jaxexpbm._engine.programs import Effort, eager_jit, limited_to, primals, runs_at_once
 from jaxexpbm._engine.sharding import in_mesh_of
 
 P = ParamSpec("P")
@@ -23,13 +24,21 @@ R = TypeVar("R")
 _WAYS = ("host_to_device", "device_to_device", "device_to_host")
 
 
-def own_transfers(function: Callable[P, R]) -> Callable[P, R]:
-    """What a public function moves is its own scalars, padding and flags, which a user's guard is not about."""
+def entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """For a public function. It runs on the device of its arguments, in the forms that suit that device.
+
+    What it moves is its own scalars, padding and flags, which a user's transfer guard is not about.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        is_guarded = any(getattr(jax.config, f"jax_transfer_guard_{way}") for way in _WAYS)
-        with jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext():
+        with contextlib.ExitStack() as contexts:
+            if any(getattr(jax.config, f"jax_transfer_guard_{way}") for way in _WAYS):
+                contexts.enter_context(jax.transfer_guard("allow"))
+            # JAX keys its caches on the default device, so that is set only where it makes a difference.
+            device = min(devices.committed_to(primals((args, kwargs))), key=lambda d: d.id, default=None)
+            if device is not None and (device.platform == "cpu") != devices.on_cpu():
+                contexts.enter_context(jax.default_device(device))
             return function(*args, **kwargs)
 
     return call
@@ -101,22 +110,26 @@ class Staged:
                 doubts = [jnp.any(in_doubt(output, missing(*args[static:]))) for output in outputs]
             return result, functools.reduce(operator.or_, doubts)
 
-        self.complete = jax.jit(complete, static_argnums=range(static))
-        self.general = jax.jit(limited_to(Effort.GENERAL, complete), static_argnums=range(static))
+        self._complete = jax.jit(complete, static_argnums=range(static))
+        self._general = jax.jit(limited_to(Effort.GENERAL, complete), static_argnums=range(static))
         self._attempts = {e: eager_jit(limited_to(e, attempt), static) for e in (Effort.POLYNOMIAL, Effort.FAST_PATH)}
         self._is_final = is_final
 
-    def attempt(self, *args: Any, effort: Effort = Effort.FAST_PATH) -> Any:
-        """Outside `jit`, the result of one kind of method, or None. Only one flag leaves the device."""
-        with nans_allowed():
-            result, doubt = self._attempts[effort](*args)
-        return result if self._is_final or not jax.device_get(doubt) else None
+    def by_stages(self, attempts: Callable[[], Sequence[Effort]], *args: Any) -> Any:
+        """Outside `jit`, the result of the first of the `attempts` that stands, or else that of the general methods.
 
-    def _at_once(self, *args: Any) -> Any:
-        # The fast path always comes first. The programs round differently, and one call must always give the same bits.
-        result = self.attempt(*args)
-        return self.general(*args) if result is None else result
+        No attempt is skipped for having failed before. The programs round differently, and one call must always give
+        the same bits.
+        """
+        if not runs_at_once(args):
+            return self._complete(*args)
+        for effort in attempts():
+            with nans_allowed():
+                result, doubt = self._attempts[effort](*args)
+            if self._is_final or not jax.device_get(doubt):  # only this flag leaves the device
+                return result
+        return self._general(*args)
 
-    @own_transfers
+    @entry_point
     def __call__(self, *args: Any) -> Any:
-        return self._at_once(*args) if runs_at_once(args) else self.complete(*args)
+        return self.by_stages(lambda: [Effort.FAST_PATH], *args)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
 from jaxexpbm._engine import isolation
-from jaxexpbm._engine.forms import unfolded, where
+from jaxexpbm._engine.forms import flushed, unfolded, where
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 
@@ -46,7 +46,7 @@ def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:
     rank = len(broadcast_shape(present, per_term))
 
     def align(name: str, value: Any) -> Array:
-        array = unfolded(jnp.asarray(value)).astype(dtype)
+        array = flushed(unfolded(jnp.asarray(value)).astype(dtype))
         if name not in per_term:
             return lax.expand_dims(array, range(rank - array.ndim))
         array = lax.expand_dims(array, range(rank + 1 - array.ndim))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxexpbm._calls.arguments import common_dtype
+from jaxexpbm._calls.fetching import extremes_of
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.rules import with_partials
@@ -32,10 +33,11 @@ def as_checked(arguments: dict[str, Any], names: Collection[str], per_term: Coll
         time = arguments.get(name)
         if time is None or not is_readable(time):
             continue
-        time = time if isinstance(time, float) else np.asarray(time)
+        some = time if isinstance(time, float) else np.asarray(extremes_of(time))
         # The wider range comes first, since to find the type takes longer than the rest of a scalar call's checks.
-        is_suspect = _is_lost(time, "float32") & (time != 0)
+        is_suspect = _is_lost(some, "float32") & (some != 0)
         if is_suspect is not False and np.any(is_suspect):
+            time = time if isinstance(time, float) else np.asarray(time)
             is_lost = _is_lost(time, common_dtype(*arguments.values()).name, name in per_term)
             arguments = arguments | {name: np.where(is_lost, np.zeros_like(time), time)}
     return arguments

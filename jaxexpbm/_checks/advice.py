@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxexpbm._calls.arguments import shape_of
+from jaxexpbm._calls.fetching import Summary, extremes_of
 from jaxexpbm._checks.faults import warn, warn_at
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._numerics.domain import LARGEST_END, NARROW, WIDE, Domain
@@ -16,15 +16,21 @@ _ROUNDING = 5e-7  # of a product in float32
 
 
 def has(value: Any, is_bad: Callable[[Any], Any]) -> bool:
-    """Whether Python can see a bad entry. An array on an accelerator stays there."""
+    """Whether Python can see a bad entry."""
     if isinstance(value, float):
         return is_bad(value)
-    if value is None or not is_readable(value):
+    return value is not None and is_readable(value) and is_bad(np.asarray(extremes_of(value))).any()
+
+
+def may_have(values: Sequence[Any], is_bad: Callable[..., Any]) -> bool:
+    """For a fault of several arguments together. Of those on an accelerator, it tries each combination of extremes."""
+    if not is_readable(*values):
         return False
-    if isinstance(value, jax.Array) and jax.default_backend() != "cpu":
-        with jax.ensure_compile_time_eval():
-            return bool(jax.device_get(is_bad(value).any()))
-    return is_bad(np.asarray(value)).any()
+    if not any(isinstance(value, Summary) for value in values):
+        return True
+    ends = [[np.nanmin(some), np.nanmax(some)] for some in map(extremes_of, values)]
+    with np.errstate(all="ignore"):
+        return not np.isfinite(ends).all() or is_bad(*np.ix_(*ends)).any()
 
 
 def warn_where(name: str, value: Any, is_bad: Callable[[Any], Any], cause: str, is_active: Any = True) -> None:
@@ -100,7 +106,7 @@ def on_size(
     name: str, formula: Callable[..., Any], values: Sequence[Any], largest: float, is_active: Any = True
 ) -> None:
     """For a quantity that several arguments make up."""
-    if not is_readable(*values):
+    if not may_have(values, lambda *ends: abs(formula(*ends)) > largest):
         return
     try:
         with np.errstate(all="ignore"):

@@ -44,16 +44,15 @@ def check_model(arguments: dict[str, Any]) -> int | None:
     advice.on_signs(arguments, "expiry", "alpha", "volvol", "discount")
     cause = f"but its size must not exceed {LARGEST_RHO}. The result is NaN there."
     advice.warn_where("rho", arguments.get("rho"), lambda rho: abs(rho) > LARGEST_RHO, cause)
-    if "volvol" in arguments and is_readable(arguments["volvol"], arguments["expiry"]):
-        t = np.square(np.asarray(arguments["volvol"]), dtype=float) * np.asarray(arguments["expiry"])
-        cause = f"above {SABR_MAX_T:g}. The result is NaN there."
-        advice.warn_where("volvol^2 expiry", t, lambda t: t > SABR_MAX_T, cause)
+    if "volvol" in arguments:
+        terms = arguments["volvol"], arguments["expiry"]
+        advice.on_size("volvol^2 expiry", lambda volvol, expiry: volvol * volvol * expiry, terms, SABR_MAX_T)
     if not is_readable(arguments["beta"]):
         return None
     beta = np.asarray(arguments["beta"])
     raise_at((beta != 0) & (beta != 1) & ~np.isnan(beta), _OTHER_BETA, beta=beta)
     advice.on_percentage(arguments, "alpha", beta == 1)
-    if is_readable(arguments["forward"], arguments["shift"]):
+    if advice.may_have([arguments["forward"], arguments["shift"]], lambda forward, shift: forward + shift <= 0):
         shifted = np.asarray(arguments["forward"]) + np.asarray(arguments["shift"])
         cause = "but must be positive for beta = 1. Pass a larger shift."
         advice.warn_where("forward + shift", shifted, lambda f: f <= 0, cause, beta == 1)
@@ -62,7 +61,8 @@ def check_model(arguments: dict[str, Any]) -> int | None:
 
 def check_support(arguments: dict[str, Any], name: str, *, is_black: bool, is_quoted: Any = True) -> None:
     """A lognormal model, like a Black volatility, needs a positive shifted strike. `name` is that of the strikes."""
-    if not is_readable(arguments[name], arguments["shift"], arguments["beta"]):
+    may_be_below = advice.may_have([arguments[name], arguments["shift"]], lambda strike, shift: strike + shift <= 0)
+    if not may_be_below or not is_readable(arguments["beta"]):
         return
     strike, shift, beta = (np.asarray(arguments[key]) for key in (name, "shift", "beta"))
     message = (

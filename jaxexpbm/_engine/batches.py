@@ -39,10 +39,13 @@ def equal_chunk(count: int, at_most: int) -> int:
     return math.ceil(count / steps)
 
 
-def in_chunks(function: Batched, args: Sequence[Array], outputs: int, chunk: int, arrays: int = 1) -> list[Array]:
+def in_chunks(
+    function: Batched, args: Sequence[Array], outputs: int, chunk: int, arrays: int = 1, skips_padding: bool = False
+) -> list[Array]:
     """`function(*args)`, evaluated `chunk` points at a time, with its outputs split evenly over some arrays.
 
-    Separate arrays are faster to write for long chunks; a single one is faster to compile.
+    Separate arrays are faster to write for long chunks; a single one is faster to compile. With `skips_padding`, the
+    steps end where the rest of the first argument is NaN, and the results there are NaN.
     """
     n = max(a.size for a in args)
     if n <= chunk:
@@ -56,7 +59,8 @@ def in_chunks(function: Batched, args: Sequence[Array], outputs: int, chunk: int
         parts = jnp.split(function(*(a if a.size == 1 else _slice(a, start, chunk) for a in args)), arrays)
         return [_update(r, part, start, 1) for r, part in zip(results, parts, strict=True)]
 
-    return counted_loop(0, -(-n // chunk), step, [jnp.broadcast_to(args[0], (outputs // arrays, n))] * arrays)
+    used = where(jnp.isnan(args[0]), 0, lax.iota(np.int32, n) + 1).max() if skips_padding else n
+    return counted_loop(0, -(-used // chunk), step, [jnp.broadcast_to(args[0], (outputs // arrays, n))] * arrays)
 
 
 class _Filling(NamedTuple):

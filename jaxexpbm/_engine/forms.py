@@ -68,6 +68,12 @@ def materialise(value: Array) -> Array:
     return lax.div(value, lax.eq(value, value).astype(value.dtype))
 
 
+@rules.with_partials(lambda d, *_: d)
+def flushed(x: Array) -> Array:
+    """x, or 0 if it is subnormal. A CPU reads such a number as 0 by itself, and a GPU does not."""
+    return where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+
+
 def as_data(table: np.ndarray) -> tuple[Array, ...]:
     """Each row of a table, as an array [entry, 1]. As literals in one loop, they could exhaust LLVM's memory."""
     return jnp.unstack(lax.optimization_barrier(jnp.asarray(table[..., None])))

@@ -194,7 +194,7 @@ class InChunks(Method):
         elif batch.on_cpu and self.table_of is not None and batch.size >= _TILED_FROM:
             stacks = [by_tiles(with_derivatives(_on_tiles(self.function), batch.orders), self.table_of, args, outputs)]
         else:
-            stacks = in_chunks(function, args, outputs, self._chunk(batch))
+            stacks = in_chunks(function, args, outputs, self._chunk(batch), skips_padding=batch.on_cpu)
         return [result for stack in stacks for result in jnp.unstack(settled(stack, *batch.args))]
 
     def on_pending(self, batch: Batch, results: Results) -> Results:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxexpbm._engine import rules
+from jaxexpbm._engine import devices, rules
 from jaxexpbm._engine.versions import enable_x64, get_opaque_trace_state
 
 P = ParamSpec("P")
@@ -86,7 +86,7 @@ def affordable(choices: Sequence[R]) -> tuple[R, ...]:
 def by_platform(function: Callable[[bool], R]) -> R:
     """`function(on_cpu)`. Outside `jit` the platform is known, which spares tracing the other form."""
     if effort() != Effort.COMPLETE:
-        return function(jax.default_backend() == "cpu")
+        return function(devices.on_cpu())
     return jax.lax.platform_dependent(cpu=lambda: function(True), default=lambda: function(False))
 
 

@@ -14,7 +14,7 @@ from jaxexpbm._averages.likelihood import may_have_missing
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.dispatch import is_plain
-from jaxexpbm._calls.staging import own_transfers, staged_fit
+from jaxexpbm._calls.staging import entry_point, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._engine.forms import where
@@ -85,7 +85,7 @@ def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any, dated: Ar
 _staged_fit = staged_fit(_fit, static=2)
 
 
-@own_transfers
+@entry_point
 def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robust: bool = False) -> FitResult:
     """Estimate `mu` and `sigma` in `dS = mu S dt + sigma S dW` from consecutive time averages of a price alone.
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import check_order, labels_of, read, shape_of
 from jaxexpbm._calls.conversion import mask_of
-from jaxexpbm._calls.staging import own_transfers, with_own_nans
+from jaxexpbm._calls.staging import entry_point, with_own_nans
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks import faults
 from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING
@@ -100,7 +100,7 @@ def _is_ours(pricer: Pricer) -> bool:
     return _is_ours(pricer.func) if isinstance(pricer, functools.partial) else any(pricer is p for p in OWN_PRICERS)
 
 
-@own_transfers
+@entry_point
 @with_own_nans
 def calibrate(
     model: Model,

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._averages.periods import law_of_period
 from jaxexpbm._calls.arguments import common_dtype, promote
-from jaxexpbm._calls.dispatch import is_plain, on_host
-from jaxexpbm._calls.staging import own_transfers, staged_fit
+from jaxexpbm._calls.dispatch import is_plain
+from jaxexpbm._calls.staging import entry_point, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._engine.programs import with_rank_promotion
@@ -38,7 +38,7 @@ _RULES = {
 }
 
 
-@own_transfers
+@entry_point
 def _columns(required: dict[str, Any], **optional: Any) -> dict[str, Any]:
     columns = checks.read_columns(**required, **{name: v for name, v in optional.items() if v is not None})
     checks.check_values(columns, _RULES)
@@ -47,12 +47,11 @@ def _columns(required: dict[str, Any], **optional: Any) -> dict[str, Any]:
     if size is None or not is_plain(columns.values()):
         return columns
     dtype = common_dtype(*columns.values())
-    xp = np if on_host() else jnp
     # A scalar stays one, so that its points can share their work.
-    weights = xp.broadcast_to(xp.asarray(columns.pop("weights", 1), dtype), n)
-    columns = {name: xp.asarray(column, dtype) for name, column in columns.items()}
-    padded = {name: xp.pad(c, (0, size - n), "edge") if c.ndim else c for name, c in columns.items()}
-    return {**padded, "weights": xp.pad(weights, (0, size - n))}
+    weights = np.broadcast_to(np.asarray(columns.pop("weights", 1), dtype), n)
+    columns = {name: np.asarray(column, dtype) for name, column in columns.items()}
+    padded = {name: np.pad(c, (0, size - n), "edge") if c.ndim else c for name, c in columns.items()}
+    return {**padded, "weights": np.pad(weights, (0, size - n))}
 
 
 def _promoted(columns: dict[str, Any], axis_name: Hashable | None) -> tuple[dict[str, Array], Sample, Array]:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
 from jaxexpbm._calls.conversion import mask_of
-from jaxexpbm._calls.staging import own_transfers, with_own_nans
+from jaxexpbm._calls.staging import entry_point, with_own_nans
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Lifted
@@ -81,7 +81,7 @@ def _read_weights(weights: Any, rows: Array, data: list) -> Any:
     return column
 
 
-@own_transfers
+@entry_point
 @with_own_nans
 def fit_model(
     loglik: Callable[..., Array],

@@ -19,7 +19,7 @@ from jaxexpbm._numerics.interpolant import CELLS, Grid, sampling_error
 from jaxexpbm._numerics.polynomials import piecewise
 from jaxexpbm._numerics.special import by_type, epsilon
 
-_WIDEST = 200.0
+_WIDEST = 2500.0  # of u, which every law up to t = 1e6 stays below
 
 
 def grid_for_density(t: Array, m: Array, *_: Array) -> Grid:

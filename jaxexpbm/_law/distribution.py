@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.records import Distribution
-from jaxexpbm._calls.staging import own_transfers
+from jaxexpbm._calls.staging import entry_point
 from jaxexpbm._checks import advice
 from jaxexpbm._engine.isolation import pointwise
 from jaxexpbm._engine.programs import primals
@@ -51,7 +51,7 @@ class ExpFunctional(Distribution):
         self._labelled(given).__dict__.update(read(**given))
 
     @classmethod
-    @own_transfers
+    @entry_point
     def from_gbm(cls, spot: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> "ExpFunctional":
         """The law of the average over [0, horizon] of a price with `dS = mu S dt + sigma S dW`, from `spot`.
 

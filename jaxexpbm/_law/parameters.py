@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import promote
+from jaxexpbm._engine.forms import flushed
 from jaxexpbm._integral import origin, perpetuity
 from jaxexpbm._numerics.domain import WIDE, Domain
 from jaxexpbm._numerics.special import nan_unless, positive, product_error
@@ -28,7 +29,7 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, t: Array, nu: Array, scale: Array, domain: Domain) -> "Parameters":
-        law = cls.checked(*t_and_m(t, nu), scale * t, domain, scale)
+        law = cls.checked(*t_and_m(t, nu), flushed(scale * t), domain, scale)
         if not origin.is_used(t):
             return law
         return law._replace(unit_error=product_error(scale, t, law.unit), m_error=product_error(nu, t, law.m))

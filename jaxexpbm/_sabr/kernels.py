@@ -14,14 +14,18 @@ from jaxexpbm._numerics import black
 from jaxexpbm._sabr import lognormal, normal
 
 _NORMAL_CHUNK = 128
+_NORMAL_ON_ACCELERATOR = 1 << 19  # it has no loop, and holds only a few arrays of nodes
 _LOGNORMAL_CHUNK = 17  # a usual smile, whose strikes need the same number of nodes
 
-_normal = Kernel(InChunks(normal.log_value, _NORMAL_CHUNK))
+_normal = Kernel(InChunks(normal.log_value, _NORMAL_CHUNK, accelerator_chunk=_NORMAL_ON_ACCELERATOR))
 _lognormal = Kernel(InChunks(lognormal.log_value, _LOGNORMAL_CHUNK))
 # For a beta that is not known in advance, as a last argument. Only the lognormal points then pay for that model.
 _either = Kernel(
     InChunks(
-        lambda *args: where(args[-1] == 0, normal.log_value(*args[:-1]), jnp.nan), _NORMAL_CHUNK, Effort.FAST_PATH
+        lambda *args: where(args[-1] == 0, normal.log_value(*args[:-1]), jnp.nan),
+        _NORMAL_CHUNK,
+        Effort.FAST_PATH,
+        accelerator_chunk=_NORMAL_ON_ACCELERATOR,
     ),
     InChunks(lambda *args: where(args[-1] == 1, lognormal.log_value(*args[:-1]), jnp.nan), _LOGNORMAL_CHUNK),
 )

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, read
 from jaxexpbm._calls.records import Distribution
-from jaxexpbm._calls.staging import own_transfers
+from jaxexpbm._calls.staging import entry_point
 from jaxexpbm._calls.terms import aligned, count_terms, on_aligned
 from jaxexpbm._checks import draws
 from jaxexpbm._checks.sums import check_terms
@@ -72,7 +72,7 @@ class LognormalSum(Distribution):
         self._labelled(given).__dict__.update(parameters)
 
     @classmethod
-    @own_transfers
+    @entry_point
     def _of(cls, function: Callable, per_term: tuple[str, ...], amounts: str, **given: Any) -> "LognormalSum":
         arguments = read(**given)
         count_terms(arguments, per_term)
@@ -137,7 +137,7 @@ class LognormalSum(Distribution):
         """The broadcast shape of the parameters, without the axis of the terms."""
         return broadcast_shape(self._parameters, PER_TERM)
 
-    @own_transfers
+    @entry_point
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
         """Exact draws of the given shape, by default `batch_shape`, differentiable in the parameters."""
         draws.check_key(key)

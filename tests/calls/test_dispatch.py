@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 import jaxexpbm as eb
-from jaxexpbm._calls import dispatch
+from jaxexpbm._calls.fetching import Summary
 from jaxexpbm._calls.public import public
+from jaxexpbm._calls.staging import entry_point
+from jaxexpbm._checks.advice import on_law
+from jaxexpbm._engine import devices
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
@@ -25,12 +28,65 @@ def test_eager_calls_do_not_compile_again(caplog):
     assert not caplog.records
 
 
-@pytest.mark.parametrize("on_host", [True, False])
+@pytest.fixture
+def waits(monkeypatch):
+    """Takes every JAX array to lie on an accelerator, and lists the sizes that each wait copies from there."""
+    copies, device_get = [], jax.device_get
+
+    def recorded(tree):
+        copies.append([leaf.size for leaf in jax.tree.leaves(tree)])
+        return device_get(tree)
+
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "is_remote", lambda value: isinstance(value, jax.Array))
+    monkeypatch.setattr(jax, "device_get", recorded)
+    return copies
+
+
+def test_on_an_accelerator_a_new_length_compiles_nothing_and_the_checks_wait_once(waits, caplog):
+    device = jax.devices()[-1]
+    books = [jax.device_put([np.full(n, v) for v in (100.0, 90.0, 1.0, 0.3)], device) for n in (3, 50, 5000)]
+    want = eb.asian.price(*books[0])[0], eb.asian.price(*books[2])[0]
+    waits.clear()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        prices = eb.asian.price(*books[1])
+    assert not caplog.records
+    assert waits == [[50] * 4]
+    assert prices.devices() == {device}
+    assert_close(want, prices[0], rtol=1e-12)
+
+
+def test_a_large_array_stays_on_its_accelerator_unless_it_has_a_fault(waits, monkeypatch):
+    function = public(on_law)(lambda x, t, nu: x * t * nu)
+    x = jnp.ones(10_000)
+    with pytest.warns(UserWarning, match=r"t\[7\] is -1"):
+        function(x, x.at[7].set(-1).at[3].set(np.nan), x)
+    with pytest.warns(UserWarning, match=r"nu t\)\[8\] is -1e"):
+        function(x, x, x.at[8].set(-1e35))
+    monkeypatch.delattr(Summary, "__array__")
+    waits.clear()
+    function(x, x, x)
+    assert waits == [[6, 6, 6], [1]]
+
+
+def test_the_forms_follow_the_default_device_and_the_arguments(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    on_cpu = entry_point(lambda x: devices.on_cpu())
+    assert not on_cpu(np.ones(2))
+    assert on_cpu({"x": jax.device_put(np.ones(2), cpu)})
+    with jax.default_device(cpu):
+        assert on_cpu(np.ones(2))
+
+
+def test_subnormal_numbers_are_0():
+    assert_close(eb.logpdf([1e-310, 1.0], [1.0, 1e-310]), [-np.inf, np.nan])
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize("n", [1, 100, 3000, 10_000])
-def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_host, monkeypatch):
-    monkeypatch.setattr(dispatch, "on_host", lambda: on_host)
-    if not on_host:
-        monkeypatch.delattr(dispatch.Elementwise, "_through_numpy")
+def test_the_slow_method_is_compiled_only_when_a_point_needs_it(n, on_cpu, monkeypatch):
+    monkeypatch.setattr(devices, "on_cpu", lambda: on_cpu)
     traced = []
 
     def exact(x, a):

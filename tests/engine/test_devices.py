@@ -4,7 +4,7 @@ import pytest
 
 from tests.helpers import finish, start_python
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("four_devices")]
 
 
 def test_automatic_axes_and_shard_map():

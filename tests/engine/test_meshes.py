@@ -13,7 +13,7 @@ from tests.comparisons import assert_close
 from tests.helpers import public_functions, soon
 from tools.calls import CALLS, DATA, TIMES
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_promotion", "four_devices")]
 
 SPLIT = jax.P("d")
 FUNCTIONS = [name for name, call in CALLS.items() if not call.is_fit]

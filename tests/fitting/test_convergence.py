@@ -173,6 +173,7 @@ def test_two_thousand_parameters_need_little_memory():
 
 
 @pytest.mark.parametrize("knots", [3, 1500])
+@pytest.mark.usefixtures("four_devices")
 def test_bounded_fits_inside_shard_map(knots):
     """The larger has no stored Jacobian."""
     quotes = np.linspace(1, 2, 4 * knots).reshape(4, knots)

@@ -3,6 +3,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+pytest.importorskip("arch")
+pytest.importorskip("matplotlib")
+
 import jaxexpbm as eb
 from examples import (
     calibrate_book,

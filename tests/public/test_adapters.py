@@ -4,7 +4,6 @@ import sys
 import jax
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpyro import distributions
 from scipy import stats
 
@@ -64,8 +63,13 @@ def test_scipy_tools():
     assert_close(mixture.mean(), 0.25 * eb.mean(0.3, 1.0) + 1.5 * eb.mean(0.1))
     assert_close(law.logccdf(law.ilogccdf(-2000.0)), -2000, rtol=1e-12)
     assert_close(law.logcdf(law.ilogcdf([-2000.0, -1e-9])), [-2000, -1e-9], rtol=1e-10)
-    assert len(law.plot(ax=Figure().subplots()).lines) == 1
-    assert np.isnan(jaxexpbm.scipy.ExpFunctional(t=[-1, 1], nu=[0, 300]).pdf(1.0)).all()
+    assert np.isnan(jaxexpbm.scipy.ExpFunctional(t=[-1, 1], nu=[0, np.inf]).pdf(1.0)).all()
+
+
+@pytest.mark.slow
+def test_scipy_plots_the_law():
+    axes = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    assert len(jaxexpbm.scipy.ExpFunctional(t=0.3).plot(ax=axes).lines) == 1
 
 
 @pytest.mark.slow
