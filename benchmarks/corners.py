@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from benchmarks.jobs import KEY, MANY, RNG, Job, density, own_parameters, table, with_gradient
 from benchmarks.closed_forms import lognormal_logpdf
-from benchmarks.timing import heading, , medians, row, task, task32
+from benchmarks.jobs import KEY, MANY, RNG, Job, density, own_parameters, table, with_gradient
+from benchmarks.timing import heading, medians, row, task, task32
 from jaxexpbm.asian import discrete
 
 

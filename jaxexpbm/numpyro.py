@@ -26,7 +26,9 @@ class _Adapter(Distribution):
     _law: Any
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
-        return self._law.sample(key, (*sample_shape, *self.batch_shape))
+        # `vmap` gives the parameters a further axis, of which NumPyro's own `batch_shape` may not know.
+        law = self._law
+        return law.sample(key, (*sample_shape, *law.batch_shape))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:

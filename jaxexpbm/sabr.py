@@ -185,9 +185,9 @@ def fit(
         match_atm: Whether to choose `alpha` so that the quote at the forward is reproduced to rounding.
 
     Raises:
-        ValueError: For a bad quote or weight, naming it. Also for a single smile with fewer strikes quoted than
-            parameters to estimate, or without the quote that `match_atm` needs. Among many, or under `jit`, such a
-            smile gets NaN and `converged=False`.
+        ValueError: For a bad quote or weight, or strikes in percent or as distances, naming it. Also for a single
+            smile with fewer strikes quoted than parameters to estimate, or without the quote that `match_atm` needs.
+            Among many such a smile gets NaN and `converged=False`, as any bad one does under `jit`.
 
     Examples:
         >>> strikes = [0.02, 0.025, 0.03, 0.035, 0.04]

@@ -156,3 +156,4 @@ class _Definition:
 # SciPy shows the name of the defining class.
 _Definition.__name__ = "ExpFunctional"
 ExpFunctional = make_distribution(_Definition())
+ExpFunctional.__module__, ExpFunctional.__qualname__ = __name__, "ExpFunctional"  # where pickle looks for it

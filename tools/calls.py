@@ -125,7 +125,9 @@ CALLS = {
     "discrete.average_strike": Call(discrete.average_strike, _DISCRETE | _VOL, _HIGH_VOL),
     "discrete.on_curve": Call(discrete.on_curve, _CURVE, {"vols": near(np.full(3, 3.0))}),
     "discrete.on_futures": Call(
-        discrete.on_futures, {**_CURVE, "expiries": near(TIMES), "decay": near(0.1)}, {"vols": near([0.9, 0.6, 0.8])}
+        discrete.on_futures,
+        {**_CURVE, "expiries": near(TIMES + 0.5), "decay": near(0.1)},
+        {"vols": near([0.9, 0.6, 0.8])},
     ),
     "sabr.price": Call(functools.partial(sabr.price, beta=1), _SMILE),
     "sabr.normal_vol": Call(functools.partial(sabr.normal_vol, beta=0), _SMILE),

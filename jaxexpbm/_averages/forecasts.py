@@ -17,10 +17,11 @@ from jaxexpbm._averages.likelihood import isolated, may_have_missing, over_serie
 from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._averages.predictive import Change, Part, score_of_log_odds
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
+from jaxexpbm._calls.labels import check_pairing, labels_of
 from jaxexpbm._calls.staging import Staged
 from jaxexpbm._checks import faults
 from jaxexpbm._engine.forms import mapped_like, take, where
-from jaxexpbm._engine.programs import by_platform, is_readable, with_rank_promotion
+from jaxexpbm._engine.programs import by_platform, primals, with_rank_promotion
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless
@@ -168,19 +169,24 @@ def averages_forecast(
         ahead: The number of periods after the last row. 0 gives the price itself, at the end of the last row.
 
     Raises:
-        ValueError: As `averages_logpdf` does, and for an `ahead` that is negative or not whole. Under `jit` the result
-            is NaN instead.
+        ValueError: As `averages_logpdf` does, for a `q` outside [0, 1], and for an `ahead` that is negative or not
+            whole. Under `jit` the result is NaN instead.
 
     Examples:
         >>> print(averages_forecast([100.0, 104.0, 97.0], mu=0.05, sigma=0.3, horizon=1 / 12, q=[0.05, 0.95]).round(1))
         [ 84.9 106.3]
     """
     series = read_series(averages, mu, sigma, horizon)
+    check_pairing(labels_of({"averages": averages, "q": q, "ahead": ahead}, ["averages"]))
     points = read(q=q, ahead=ahead)
-    if is_readable(points["ahead"]):
-        steps = np.asarray(points["ahead"])
+    seen = faults.readable(primals(points))
+    if "ahead" in seen:
+        steps = seen["ahead"]
         message = "ahead{entry} is {ahead:g}, but must be a whole number of periods, 0 or more."
         faults.raise_at(~(np.isfinite(steps) & (steps >= 0) & (steps == steps.round())), message, ahead=steps)
+    if "q" in seen:
+        message = "q{entry} is {q:g}, but must be a probability. 95% is 0.95."
+        faults.raise_at((seen["q"] < 0) | (seen["q"] > 1), message, q=seen["q"])
     batch = np.broadcast_shapes(*map(shape_of, series.values()))[:-1]
     broadcast_shape({**points, "the batch of series": np.broadcast_to(0, batch)})
     return _staged_forecast(may_have_missing(series["averages"]), *points.values(), *series.values())

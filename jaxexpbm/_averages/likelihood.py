@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import dates, filter
+from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Plan
 from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
@@ -18,6 +18,7 @@ from jaxexpbm._calls.staging import Staged
 from jaxexpbm._checks import advice
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._checks.columns import as_column
+from jaxexpbm._dates.series import check_consecutive
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.isolation import unless_void
 from jaxexpbm._engine.programs import is_readable, primals, with_rank_promotion
@@ -88,7 +89,7 @@ def read_series(averages: Any, mu: Any, sigma: Any, horizon: Any) -> dict[str, A
         arguments = {name: as_column(name, value) for name, value in arguments.items()}
     seen = primals(arguments)
     values, horizon = seen["averages"], seen["horizon"]
-    dates.check_consecutive(averages, values, horizon)
+    check_consecutive(averages, values, horizon)
     broadcast_shape(arguments)
     check_series(values, horizon, least=2)
     is_active = in_use(np.asarray(values)) if is_readable(values) else True
@@ -117,7 +118,7 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
 
     Raises:
         ValueError: For an average or a horizon that is not positive, or fewer than two averages; under `jit` the
-            result is NaN instead. Also for pandas dates that are not consecutive periods along the last axis.
+            result is NaN instead. Also for labels that are not consecutive periods along the last axis.
 
     Examples:
         >>> print(averages_logpdf([100.0, 104.0, float("nan"), 97.0], mu=0.05, sigma=0.3, horizon=1 / 12).round(3))

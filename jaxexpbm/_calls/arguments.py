@@ -1,7 +1,6 @@
 """The arguments of one call, read together: their labels, their shapes and their floating type."""
 
-import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,38 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._calls.conversion import as_array
+from jaxexpbm._calls.labels import check_pairing, labels_of
 from jaxexpbm._engine.forms import flushed
 from jaxexpbm._engine.sharding import laid_out_alike
 
-NamedAxes = Sequence[tuple[str, Any]]  # an argument's name, and one axis of its pandas labels
 
-
-def read(**given: Any) -> dict[str, Any]:
-    """Every user's argument enters here, and leaves as an array or a Python number."""
-    check_order(labels_of(given))
+def read(per_term: Collection[str] = (), /, **given: Any) -> dict[str, Any]:
+    """Every user's argument enters here, and leaves as an array or a Python number. `per_term` is as for `public`."""
+    check_pairing(labels_of(given, per_term))
     return {name: as_array(name, value) for name, value in given.items()}
-
-
-def axes_of(value: Any) -> list[Any]:
-    """The labels along each axis of a pandas or xarray object, as pandas indexes. Anything else has none."""
-    if hasattr(value, "iloc"):
-        return value.axes
-    return [value.get_index(name) for name in value.dims] if hasattr(value, "get_index") else []
-
-
-def labels_of(given: Mapping[str, Any]) -> NamedAxes:
-    return [(name, axis) for name, value in given.items() for axis in axes_of(value)]
-
-
-def check_order(labels: NamedAxes) -> None:
-    """Entries are paired by position, which cannot be meant where the same labels come in two orders."""
-    for (first, a), (second, b) in itertools.combinations(labels, 2):
-        comparable = first != second and len(a) == len(b) and a.nlevels == b.nlevels
-        if comparable and not a.equals(b) and a.isin(b).all() and b.isin(a).all() and list(a) != list(b):
-            raise ValueError(
-                f"{first} and {second} have the same labels in different orders, and would be paired by position. "
-                f"Pass {second}.reindex_like({first}) to pair them by label, or {second}.to_numpy() by position."
-            )
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

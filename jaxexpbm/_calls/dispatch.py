@@ -3,7 +3,7 @@
 | The call | Methods, each tried if those before left a NaN | Shape |
 |---|---|---|
 | Under `jit` or `vmap`, or in a loop | All at once | Its own |
-| Up to `SMALL` points, with no derivative and on one device | The polynomial; the fast path; the general ones | Blocks |
+| Up to `SMALL` points, with no derivative, on one device | The polynomial; the fast path; the general ones | Blocks |
 | One law and very many points | The polynomial; the general ones | Its own |
 | Any other | The polynomial; the fast path; the general ones | Its own |
 

@@ -22,7 +22,7 @@ Rewrite = Callable[[Arguments], Arguments]
 _NUMBERS = {float, bool}
 
 
-def _binder(function: Callable[..., Any]) -> Callable[[tuple, Arguments], Arguments]:
+def _binder(function: Callable[..., Any], per_term: Collection[str]) -> Callable[[tuple, Arguments], Arguments]:
     """From a call to its arguments by name, read. One that may be None, and is, stays None."""
     signature = inspect.signature(function)
     defaults = {name: parameter.default for name, parameter in signature.parameters.items()}
@@ -36,7 +36,8 @@ def _binder(function: Callable[..., Any]) -> Callable[[tuple, Arguments], Argume
         values = defaults | dict(zip(positional_names(len(args), tuple(kwargs)), args, strict=True)) | kwargs
         if _NUMBERS.issuperset(type(v) for name, v in values.items() if v is not defaults[name]):
             return values
-        return values | read(**{name: v for name, v in values.items() if v is not None or defaults[name] is not None})
+        given = {name: v for name, v in values.items() if v is not None or defaults[name] is not None}
+        return values | read(per_term, **given)
 
     return bind
 
@@ -78,7 +79,7 @@ def public(
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        bind = _binder(function)
+        bind = _binder(function, per_term)
 
         @functools.cache
         def program(rewrite: Rewrite | None) -> Callable[[Arguments], R]:

@@ -1,7 +1,7 @@
 """What the public classes share: the pytree of a law, and the table of a result."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls.arguments import NamedAxes, check_order, labels_of
+from jaxexpbm._calls.labels import Axis, check_pairing, labels_of
 from jaxexpbm._engine.programs import is_traced
 
 
@@ -18,18 +18,18 @@ class Distribution:
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _functions: ClassVar[Mapping[str, Any]]  # for each method, the public function of the point and the fields
-    _labels: NamedAxes = ()  # of parameters that came from pandas, to hold against those of a method's argument
+    _labels: Sequence[Axis] = ()  # of parameters that came from pandas, to hold against those of a method's argument
 
     @property
     def _parameters(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _labelled(self, given: Mapping[str, Any]) -> Self:
-        self.__dict__["_labels"] = labels_of(given)
+    def _labelled(self, given: Mapping[str, Any], per_term: Collection[str] = ()) -> Self:
+        self.__dict__["_labels"] = labels_of(given, per_term)
         return self
 
     def _at(self, name: str, **point: Any) -> Array:
-        check_order([*self._labels, *labels_of(point)])
+        check_pairing([*self._labels, *labels_of(point)])
         return self._functions[name](**point, **self._parameters)
 
     def pdf(self, x: ArrayLike) -> Array:

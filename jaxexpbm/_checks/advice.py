@@ -72,12 +72,18 @@ def on_rates(arguments: Mapping[str, Any], time: Callable[[], Any], *names: str,
             warn_where(name, rate, lambda r: (abs(r) > 1) & (abs(r) < np.inf), cause, is_active & is_long)
 
 
+def on_probability(arguments: Mapping[str, Any]) -> None:
+    cause = "but must be a probability: 95% is 0.95. The result is NaN there."
+    warn_where("q", arguments.get("q"), lambda q: (q < 0) | (q > 1), cause)
+
+
 def on_law(arguments: Mapping[str, Any], domain: Domain = WIDE) -> None:
     """For a function of t, and perhaps of nu and a scale."""
     t, nu = arguments["t"], arguments.get("nu")
     cause = f"but must lie in (0, {domain.largest_t:g}]. The result is NaN there."
     warn_where("t", t, lambda t: (t <= 0) | (t > domain.largest_t), cause)
     warn_where("scale", arguments.get("scale"), lambda s: s <= 0, "but must be positive. The result is NaN there.")
+    on_probability(arguments)
     if nu is not None:
         on_size("nu t", lambda nu, t: nu * t, (nu, t), domain.largest_m)
 

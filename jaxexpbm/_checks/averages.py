@@ -1,4 +1,4 @@
-"""A series of averages. Its dates are read in `_averages/dates.py`."""
+"""A series of averages. Its dates are read in `_dates/`."""
 
 from typing import Any
 

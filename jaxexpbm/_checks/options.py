@@ -22,6 +22,11 @@ def is_flag(is_call: Any) -> Any:
     return (is_call == 1) | (is_call == 0) | (is_call == -1)
 
 
+def has_expired(fixings: Any, expiries: Any) -> Any:
+    """A fixing may follow its contract's expiry by five days, for a weekend, settlement and rounding."""
+    return fixings > expiries + 5.5 / 365
+
+
 def check_flag(is_call: Any) -> None:
     if isinstance(is_call, bool) or not is_readable(is_call) or getattr(is_call, "dtype", None) == np.bool_:
         return
@@ -102,6 +107,11 @@ def _check_futures(arguments: dict[str, Any], seen: dict[str, Any], is_future: n
     if (expiries := seen.get("expiries")) is not None:
         message = "expiries{entry} is {t}, earlier than one before it. No fixing may go back to an earlier contract."
         raise_at(falling(expiries, is_future), message, t=expiries)
+        message = (
+            "fixings{entry} is {t}, but the contract that it observes expires at {expiry}. Check the dates on which "
+            "the fixings roll to the next contract."
+        )
+        raise_at(is_future & has_expired(seen["fixings"], expiries), message, t=seen["fixings"], expiry=expiries)
 
 
 def explain_futures(arguments: dict[str, Any], prices: Any) -> None:

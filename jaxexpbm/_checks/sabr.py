@@ -1,6 +1,8 @@
 """The arguments of SABR, and the quotes of a smile."""
 
 import functools
+import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -72,29 +74,42 @@ def check_support(arguments: dict[str, Any], name: str, *, is_black: bool, is_qu
     faults.warn_at((strike + shift <= 0) & (is_black | (beta == 1)) & is_quoted, message, strike=strike, shift=shift)
 
 
+def are_percent(forward: Any, strikes: Any, vols: Any, is_quoted: Any, is_black: bool) -> Any:
+    """For each strike, whether it cannot be meant as it stands. It serves NumPy too, and `forward` has a last axis.
+
+    No quoted strike lies 15 yearly deviations away. Rates, as plain numbers, are below 0.2.
+    """
+    distance = abs(strikes - forward)
+    if is_black:
+        is_far = (distance > 0.2) & (distance > 20 * abs(forward)) | ((forward > 0.2) & (20 * abs(strikes) < forward))
+        return is_quoted & (is_far | ~is_quoted).all(-1, keepdims=True)
+    return is_quoted & (distance > 15 * vols) & (distance > 0.2) & (vols < 0.1)
+
+
+def are_distances(xp: ModuleType, forward: Any, strikes: Any) -> Any:
+    """For each smile, whether its strikes surround 0 and not the forward."""
+    lowest, middle, highest = (f(strikes, axis=-1, keepdims=True) for f in (xp.nanmin, xp.nanmedian, xp.nanmax))
+    surround_zero = (lowest < 0) & (highest > 0) & (abs(middle) < abs(forward - middle) / 3)
+    return (surround_zero & (abs(forward) > (highest - lowest) / 20))[..., 0]
+
+
 def _check_strikes(
     name: str, forward: np.ndarray, strikes: np.ndarray, vols: np.ndarray, is_quoted: np.ndarray
 ) -> None:
-    """Cubes are published in percent, and by distance from the forward. `forward` has a last axis of length 1."""
-    if name == "normal_vols":
-        # No quoted strike lies 15 yearly deviations away. Rates, as plain numbers, are below 0.2.
-        is_far = is_quoted & (abs(strikes - forward) > np.maximum(15 * vols, 0.2)) & (vols < 0.1)
-        message = (
-            "strikes{entry} is {strike:g}, too far from the forward of {forward:g} for a normal volatility of {vol:g}. "
-            "They look like percent or basis points. A rate of 4% is 0.04."
-        )
-        faults.warn_at(is_far, message, strike=strikes, forward=forward, vol=vols)
-    known = np.ma.masked_invalid(strikes)
-    lowest, middle, highest = (
-        np.ma.filled(f(known, axis=-1, keepdims=True), np.nan) for f in (np.ma.min, np.ma.median, np.ma.max)
+    """Cubes are published in percent, and by distance from the forward."""
+    message = (
+        "strikes{entry} is {strike:g}, too far from the forward of {forward:g} for a volatility of {vol:g}. "
+        "They look like percent or basis points. A rate of 4% is 0.04."
     )
-    surround_zero = (lowest < 0) & (highest > 0) & (abs(middle) < abs(forward - middle) / 3)
+    is_far = are_percent(forward, strikes, vols, is_quoted, is_black=name == "black_vols")
+    raise_at(is_far, message, strike=strikes, forward=forward, vol=vols)
     message = (
         "The strikes{entry} surround 0, and not the forward of {forward:g}. They look like distances from the forward. "
         "Pass forward + strikes."
     )
-    is_distance = surround_zero & (abs(forward) > (highest - lowest) / 20)
-    faults.warn_at(is_distance[..., 0], message, forward=forward[..., 0])
+    with warnings.catch_warnings(action="ignore"):  # of a smile that is all padding
+        is_distance = are_distances(np, forward, strikes)
+    raise_at(is_distance, message, forward=forward[..., 0])
 
 
 def _check_enough(
@@ -119,8 +134,9 @@ def _check_units(name: str, seen: dict[str, Any], is_active: np.ndarray) -> None
 
 def read_smiles(name: str, given: dict[str, Any], match_atm: bool) -> dict[str, Any]:
     """The arguments of a fit, with the quotes under `vols`. A masked strike or weight leaves its quote out too."""
-    arguments = read(**given)
-    count_terms(arguments, ("strikes", name, "weights"))
+    per_quote = "strikes", name, "weights"
+    arguments = read(per_quote, **given)
+    count_terms(arguments, per_quote)
     arguments["vols"] = arguments.pop(name)
     masked = functools.reduce(np.logical_or, [mask_of(given[other]) for other in ("strikes", "weights")])
     if np.any(masked):

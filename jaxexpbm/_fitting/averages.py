@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import dates, filter
+from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Plan
 from jaxexpbm._averages.likelihood import may_have_missing
 from jaxexpbm._averages.periods import Periods, in_calendar_order
@@ -17,6 +17,7 @@ from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import entry_point, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks.averages import check_series, in_use
+from jaxexpbm._dates.series import in_order
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import replicated
@@ -93,14 +94,14 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robus
 
     Args:
         averages: A vector, in which NaN or a mask marks a missing period. A pandas or xarray series with dates is put
-            in calendar order, and a period that it lacks is missing too. A reading that is not certain gets a warning.
+            in calendar order, and a period that it lacks is missing too. Other labels must rise in even steps.
         horizon: The length of each period, or of all. `mu` and `sigma` come in this unit of time. By default it is
             taken from the dates, in years.
         robust: Whether to give sandwich standard errors, which allow for fat tails.
 
     Raises:
-        ValueError: For an average or a horizon that is not positive, fewer than three averages, or a date twice.
-            Under `jit` or `vmap`, bad values give `converged=False` instead.
+        ValueError: For an average or a horizon that is not positive, fewer than three averages, or labels that
+            cannot be read with certainty. Under `jit` or `vmap`, bad values give `converged=False` instead.
 
     Examples:
         >>> result = fit_averages([100.0, 104.0, 93.0, 101.0, 110.0, 98.0], horizon=0.25)
@@ -111,7 +112,7 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robus
     columns = {name: checks.as_column(name, value) for name, value in read(**given).items()}
     checks.check_lengths(columns)
     check_series(columns["averages"], 1.0, least=_LEAST)
-    series = dates.in_order(averages, columns["averages"], columns.get("horizon"))
+    series = in_order(averages, columns["averages"], columns.get("horizon"))
     columns = {"averages": series.averages, "horizon": series.horizon}
     check_series(**columns, least=_LEAST)
     if is_plain(columns.values()):

@@ -29,6 +29,23 @@ def _is_pair(bounds: Any, params: Any) -> bool:
     return not (isinstance(params, (tuple, list)) and any(isinstance(end, list) for end in bounds))
 
 
+def _check_spelling(name: str, bounds: Any, params: Any) -> None:
+    """Two lists of two may be the lower and the upper ends, or a pair for each of two parameters."""
+    if sum(map(np.size, jax.tree.leaves(params))) != 2 or any(np.shape(end) != (2,) for end in bounds):
+        return
+    if not is_readable(*jax.tree.leaves(bounds)):
+        return
+    first, second = (list(end) for end in jax.tree.map(lambda end: np.asarray(end).tolist(), list(bounds)))
+    could_be_pairs = all(None in (lower, upper) or lower < upper for lower, upper in (first, second))
+    if could_be_pairs and (isinstance(bounds, list) or (isinstance(bounds[0], list) and first == second)):
+        ends = tuple(map(list, zip(first, second, strict=True)))
+        raise ValueError(
+            f"{name} is {bounds!r}, which can be read in two ways. If it has a pair for each parameter, pass all the "
+            f"lower and all the upper ends: {ends}. If it has those ends already, pass a tuple of them, "
+            f"{(first, second)}; equal ends must then be NumPy arrays."
+        )
+
+
 def _children(tree: Any) -> dict[Any, Any]:
     """By name or by position. Empty for a leaf."""
     pairs = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
@@ -38,6 +55,8 @@ def _children(tree: Any) -> dict[Any, Any]:
 def _pairs(bounds: Any, params: Any, name: str) -> list[tuple[Any, Any]]:
     """One pair for each leaf of `params`."""
     if bounds is None or _is_pair(bounds, params):
+        if bounds is not None:
+            _check_spelling(name, bounds, params)
         return [bounds or (None, None)] * len(jax.tree.leaves(params))
     wanted = _children(params)
     given = {str(key): pair for key, pair in bounds.items()} if isinstance(bounds, Mapping) else _children(bounds)

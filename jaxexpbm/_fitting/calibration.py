@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls.arguments import check_order, labels_of, read, shape_of
+from jaxexpbm._calls.arguments import read, shape_of
 from jaxexpbm._calls.conversion import mask_of
+from jaxexpbm._calls.labels import check_order, labels_of
 from jaxexpbm._calls.staging import entry_point, with_own_nans
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks import faults
@@ -21,17 +22,26 @@ from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
 from jaxexpbm._fitting import models
-from jaxexpbm._fitting.least_squares import RULES, covariance_at, errors, sum_of_squares, valid_quotes
+from jaxexpbm._fitting.least_squares import (
+    RULES,
+    covariance_at,
+    errors,
+    is_scale_too_small,
+    sum_of_squares,
+    valid_quotes,
+)
 from jaxexpbm._fitting.losses import Loss, read_loss
+from jaxexpbm._fitting.messages import Caveat
 from jaxexpbm._fitting.models import Setup, Start
 from jaxexpbm._fitting.objectives import is_large
 from jaxexpbm._fitting.optimise import Minimum, Problem
-from jaxexpbm._fitting.plateaus import with_plateau
+from jaxexpbm._fitting.plateaus import with_lost_direction, with_plateau
 from jaxexpbm._fitting.results import Calibration
 from jaxexpbm._fitting.squares import Squares
 from jaxexpbm._numerics.special import positive
 from jaxexpbm._options.pricing import price
 from jaxexpbm._search.box import may_move
+from jaxexpbm._search.status import first_that_holds
 
 Model = Callable[[Any], Mapping[str, Any]]
 Pricer = Callable[..., Array]
@@ -72,7 +82,7 @@ class _LeastSquares(NamedTuple):
     def report(self, problem: Problem, found: Minimum, notes: _Book) -> tuple[Calibration, Array]:
         objective, box = problem.objective, problem.limits.box
         assert isinstance(objective, Squares)
-        found = with_plateau(found, objective, box)
+        found = with_lost_direction(with_plateau(found, objective, box))
         misses = found.rows[: objective.quoted] * objective.quote_unit
         residuals = where(notes.priced, misses + (notes.targets - notes.quotes), jnp.nan)
         extras = found.expansion.extras
@@ -84,6 +94,12 @@ class _LeastSquares(NamedTuple):
         )
         if extras.factor is not None:
             covariance, is_identified = covariance_at(found, objective)
+            if self.loss is not None:
+                is_unknown = found.converged & is_scale_too_small(found, objective)
+                is_identified &= ~is_unknown
+                result = result._replace(
+                    _caveat=first_that_holds((is_unknown, Caveat.SMALL_LOSS_SCALE), otherwise=Caveat.NONE)
+                )
             stderr, covariance = errors(found, covariance, found.is_inside, is_identified, objective.unit)
             result = result._replace(stderr=stderr, covariance=covariance)
         return result, misses + notes.targets
@@ -128,8 +144,8 @@ def calibrate(
         pricer: `asian.price`, a pricer of `asian.discrete` or `sabr`, or a JAX function of your own.
         weights: One for each row; 1 by default. A row of weight 0, like a masked one, may hold anything.
         bounds: As for `fit_model`.
-        optimizer: An optax transformation that takes the search close to the minimum. A trust region ends it. The
-            prices are then differentiated in reverse mode alone.
+        optimizer: An optax transformation that takes the search close to the minimum. A trust region ends it. A
+            parameter that it freezes is held. The prices are then differentiated in reverse mode alone.
         max_steps: The most steps to take: by default 200, or 10,000 with an `optimizer`.
         penalty: A JAX function from the parameters to a vector, whose squares are added to the objective.
         loss: `"linear"`, or `"huber"` or `"cauchy"` to limit the pull of a bad quote. They are SciPy's, and apply to

@@ -1,62 +1,78 @@
-"""A user's pandas data, in a form that their likelihood can take."""
+"""A user's data, in the form that their likelihood gets.
 
-from collections.abc import Callable
+The rule: a pandas or xarray object becomes a NumPy array, which JAX's own functions can take. A DataFrame also keeps
+its columns. Since JAX would drop the dates of the rows, those must be consecutive periods, in order.
+"""
+
+import contextlib
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxexpbm._calls.conversion import as_array
+from jaxexpbm._calls.labels import Labelled, axes_of
+from jaxexpbm._dates.labels import readings_of
+from jaxexpbm._dates.series import check_consecutive, labels_along
 
 
-class _Columns:
-    """A DataFrame whose columns are arrays, by `frame["z"]`, `frame[["x", "z"]]` or `frame.z`."""
+class _Data(Labelled):
+    """It gives a column by `frame["z"]`, `frame[["x", "z"]]` or `frame.z`. As an array, a column of text is NaN."""
 
-    def __init__(self, frame: Any) -> None:
-        self._frame = frame
+    @classmethod
+    def of(cls, name: str, source: Any) -> "_Data":
+        data = np.asarray(_numbers(source) if source.ndim == 2 and hasattr(source, "iloc") else as_array(name, source))
+        data = data.view(cls)
+        data.source = source
+        return data
 
-    def __len__(self) -> int:
-        return len(self._frame)
+    def _has_columns(self, key: Any) -> bool:
+        keys = key if isinstance(key, list) else [key]
+        return all(isinstance(k, str) or (isinstance(k, int) and k in self.source.columns) for k in keys)
 
     def __getitem__(self, key: Any) -> Any:
-        return as_array(f"The column {key!r}", self._frame[key])
+        if hasattr(self.source, "columns") and self._has_columns(key):
+            return _Data.of(f"The column {key!r}", self.source[key])
+        return np.asarray(self)[key]
 
     def __getattr__(self, name: str) -> Any:
-        return self[name] if name in self._frame.columns else getattr(self._frame, name)
+        if name in getattr(self.source, "columns", ()):
+            return self[name]
+        raise AttributeError(
+            f"loglik gets its data as NumPy arrays, which have no {name!r}. Use pandas before the fit."
+        )
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array
+
+    def to_numpy(self) -> np.ndarray:
+        return np.asarray(self)
+
+    values = property(to_numpy)
 
 
-def _is_pandas(leaf: Any) -> bool:
-    return hasattr(leaf, "iloc")
+def _numbers(frame: Any) -> np.ndarray:
+    table = np.full(frame.shape, np.nan)
+    for i in range(frame.shape[1]):
+        with contextlib.suppress(TypeError, ValueError):
+            table[:, i] = as_array("A column", frame.iloc[:, i])
+    return table
 
 
-def _as_array(leaf: Any) -> Any:
-    return as_array("args", leaf) if _is_pandas(leaf) else leaf
+def _check_dates(data: Any) -> None:
+    for axis in range(1 if hasattr(data, "iloc") else data.ndim):
+        labels = labels_along(data, axis)
+        if readings_of(labels):
+            try:
+                check_consecutive(labels.to_series(), np.ones(len(labels)), None)
+            except ValueError as error:
+                raise ValueError(
+                    "loglik would not see the dates of its data, so they must be consecutive periods, in order. If the "
+                    f"rows are independent, pass them after reset_index(drop=True) or to_numpy(). Otherwise: {error}"
+                ) from None
 
 
-def _with_columns(leaf: Any) -> Any:
-    return _Columns(leaf) if _is_pandas(leaf) and hasattr(leaf, "columns") else _as_array(leaf)
-
-
-def usable(loglik: Callable[..., Any], params: Any, args: tuple) -> tuple:
-    """The arguments as `loglik` can take them.
-
-    pandas objects stay if they may, so that their dates are checked. JAX's own functions refuse them, and then a
-    DataFrame gives its columns as arrays, or else becomes one array.
-    """
-    args = jax.tree.map(lambda leaf: as_array("args", leaf) if np.ma.isMaskedArray(leaf) else leaf, args)
-    if not any(map(_is_pandas, jax.tree.leaves(args))):
-        return args
-
-    def failure(convert: Callable[[Any], Any]) -> Exception | None:
-        try:
-            jax.eval_shape(lambda params: loglik(params, *jax.tree.map(convert, args)), params)
-        except Exception as error:  # pandas and JAX refuse each other with errors of many kinds
-            return error
-        return None
-
-    as_given = failure(lambda leaf: leaf)
-    # A ValueError is a fault that a check has found in the data, and the caller will meet it again.
-    if as_given is None or isinstance(as_given, ValueError):
-        return args
-    is_one_array = failure(_with_columns) is not None and failure(_as_array) is None
-    return jax.tree.map(_as_array if is_one_array else _with_columns, args)
+def as_argument(leaf: Any) -> Any:
+    if not axes_of(leaf):
+        return as_array("args", leaf) if np.ma.isMaskedArray(leaf) else leaf
+    _check_dates(leaf)
+    return _Data.of("args", leaf)

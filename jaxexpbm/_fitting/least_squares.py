@@ -17,6 +17,10 @@ from jaxexpbm._numerics.special import epsilon, nan_unless, power_of_two
 from jaxexpbm._search.status import Status, first_index
 
 RULES = {"quotes": checks.FINITE, "weights": checks.NON_NEGATIVE}
+# Chosen by simulation, so that 95% intervals cover at least 90% on normal noise, from 40 quotes on and at any scale.
+# A third of the quotes lie within 0.43 deviations.
+_FEW_INLIERS = 1 / 3
+_ABOVE_NOISE, _CLEAR_OF_NOISE = 0.8, 3.5
 
 
 def valid_quotes(quotes: Array, weights: Array, priced: Array) -> tuple[Array, Array, Array]:
@@ -60,7 +64,12 @@ def _tangent_of_inverse(inverse: Array, _: Sequence[Array], tangents: rules.Tang
 def covariance_at(found: Minimum, objective: Squares) -> tuple[Array, Array]:
     """The covariance of x, and for each parameter whether the quotes identify it.
 
-    The covariance is finite. It is 0 for a parameter on a bound, and leaves out the null directions of J.
+    Under a robust loss it is that of Huber (1981, section 7.6), with psi the slope of the loss at each residual:
+
+        K^2 sum(psi^2) / (n - p) / mean(psi')^2 * inv(J' W J),        K = 1 + p / n * var(psi') / mean(psi')^2
+
+    Plain squares have psi' = 1. The covariance is finite. It is 0 for a parameter on a bound, and leaves out the null
+    directions of J.
     """
     factor = found.expansion.extras.factor
     is_seen = found.is_inside & (factor.sizes > 0)
@@ -69,12 +78,32 @@ def covariance_at(found: Minimum, objective: Squares) -> tuple[Array, Array]:
     gram = as_value_of(Squares.gram, matmul(factor.triangle.T, factor.triangle), objective, found.x)
     inverse = rules.with_tangent(_tangent_of_inverse, inverse, gram)
 
-    weights = where(objective.is_quote, objective.weights_at(found.rows), 0)
-    squares = (weights * objective.sample.mask_padding(found.rows) ** 2).sum()
-    freedom = ((weights > 0).sum() - found.is_inside.sum()).astype(squares.dtype)
+    counts = objective.is_quote & (objective.sample.weights > 0)
+    n, p = (flags.sum().astype(gram.dtype) for flags in (counts, found.is_inside))
+    pulls = objective.weights_at(found.rows) * objective.sample.mask_padding(found.rows)
+    psi_squared = where(counts, pulls**2 / where(counts, objective.sample.weights, 1), 0)
+    mean = objective.mean_curvature(found.rows)
+    spread = where(counts, objective.curvatures(found.rows) - mean, 0)
+    correction = 1 + p / n * (spread**2).sum() / n / mean**2
     null_share = (where(is_null[None], directions * factor.sizes[:, None], 0) ** 2).sum(1)
-    is_identified = is_seen & (null_share < epsilon(squares) ** 0.5) & (freedom > 0)
-    return inverse * squares / jnp.maximum(freedom, 1), is_identified
+    is_identified = is_seen & (null_share < epsilon(gram) ** 0.5) & (n > p)
+    # The inverse holds one of the two factors mean(psi').
+    return inverse * correction**2 * psi_squared.sum() / jnp.maximum(n - p, 1) / mean, is_identified
+
+
+def is_scale_too_small(found: Minimum, objective: Squares) -> Array:
+    """Whether mean(psi') is lost in its own noise, so that Huber's errors would be too small.
+
+    The fit itself pulls about p residuals to 0, where psi' is 1. What is left of the sum must stand out of its noise,
+    and far out if few quotes lie within the loss's scale.
+    """
+    counts = objective.is_quote & (objective.sample.weights > 0)
+    n, p, inliers = (
+        flags.sum().astype(found.x.dtype) for flags in (counts, found.is_inside, objective.is_inlier(found.rows))
+    )
+    curvatures = objective.curvatures(found.rows)
+    needed = where(inliers - p < _FEW_INLIERS * (n - p), _CLEAR_OF_NOISE, _ABOVE_NOISE).astype(n.dtype)
+    return (inliers < n) & (curvatures.sum() - p < needed * jnp.sqrt((curvatures**2).sum()))
 
 
 def errors(found: Minimum, covariance: Array, is_free: Array, is_identified: Array, unit: Array) -> tuple[Array, Array]:

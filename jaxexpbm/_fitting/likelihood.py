@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._engine.lifting import Lifted, hoist
 from jaxexpbm._fitting.jacobians import Jacobian, with_jacobian
+from jaxexpbm._fitting.messages import Caveat
 from jaxexpbm._fitting.objectives import Likelihood
 from jaxexpbm._fitting.optimise import Minimum, Problem, as_value_of, minimise
 from jaxexpbm._fitting.results import FitResult
@@ -46,11 +47,20 @@ def covariance_at(found: Minimum, objective: Likelihood, robust: bool) -> Array:
 
 
 def summarise(
-    found: Minimum, objective: Likelihood, estimates: Array, covariance: Array, unit: Array, estimated: Array | int
+    found: Minimum,
+    objective: Likelihood,
+    estimates: Array,
+    covariance: Array,
+    unit: Array,
+    estimated: Array | int,
+    robust: Array | bool,
 ) -> FitResult:
     """A result that holds vectors. `covariance` is that of the estimates over their `unit`, so it does not overflow."""
     unknown = where(jnp.isnan(estimates).any(), jnp.nan, jnp.inf).astype(estimates.dtype)
-    covariance = where(found.converged & found.is_regular, (covariance + covariance.T) / 2, unknown)
+    # At a maximum the scores sum to 0, so with no more terms than parameters their spread is singular.
+    terms = objective.sample.over_shards((objective.sample.weights > 0).sum())
+    has_few_terms = robust & found.converged & (terms <= found.is_inside.sum())
+    covariance = where(found.converged & found.is_regular & ~has_few_terms, (covariance + covariance.T) / 2, unknown)
     covariance = where(found.is_inside[:, None] & found.is_inside[None], covariance, jnp.nan)
     stderr = where(found.is_inside, unit * jnp.sqrt(where(found.is_inside, jnp.diagonal(covariance), 1)), jnp.nan)
     covariance = covariance * unit[:, None] * unit[None]
@@ -59,6 +69,7 @@ def summarise(
         status=found.status,
         nobs=objective.count,
         _culprit=found.culprit,
+        _caveat=first_that_holds((has_few_terms, Caveat.FEW_TERMS), otherwise=Caveat.NONE),
         _estimated=jnp.asarray(estimated, loglik.dtype),
     )
 
@@ -88,6 +99,9 @@ def maximise(
     is_flat = jnp.diagonal(found.expansion.extras.hessian) <= by_type(ones, float64=3e-17, float32=7e-8)
     found = found.failing(found.converged & is_flat.any(), Status.NO_FINITE_OPTIMUM, first_index(is_flat))
 
+    has_no_value = (found.status == Status.BAD_DATA.value) & jnp.isfinite(objective.count)
+    found = found.failing(has_no_value, Status.OUT_OF_RANGE, NOBODY)
+
     names = sorted(coordinates)
     is_bad_data = found.status == Status.BAD_DATA.value
     by_name = [(found.culprit == i, names.index(name)) for i, name in enumerate(coordinates)]
@@ -99,7 +113,7 @@ def maximise(
     unit = power_of_two(abs(jacobian).max(1))
     jacobian = jacobian / unit[:, None]
     covariance = matmul(jacobian, matmul(covariance_at(found, objective, robust), jacobian.T))
-    result = summarise(found, objective, estimates, covariance, unit, len(names))
+    result = summarise(found, objective, estimates, covariance, unit, len(names), robust)
     params, stderr = (dict(zip(names, vector, strict=True)) for vector in (result.params, result.stderr))
     return result._replace(params=params, stderr=stderr)
 

@@ -21,7 +21,7 @@ from jaxexpbm._engine.sharding import replicated, vary_like
 from jaxexpbm._fitting.bounds import read_bounds
 from jaxexpbm._fitting.objectives import Objective, is_large
 from jaxexpbm._fitting.optimise import Descent, Minimum, Problem, minimise
-from jaxexpbm._fitting.optimizers import Optimizer, read_optimizer
+from jaxexpbm._fitting.optimizers import Optimizer, frozen_by, read_optimizer
 from jaxexpbm._fitting.repairs import repaired
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._fitting.stepwise import Outcome, Stepwise
@@ -33,6 +33,7 @@ from jaxexpbm._search.status import Status
 _KEPT_SEARCHES = 32  # formulas whose compiled search is kept
 _STEPS = 200
 _OPTAX_STEPS = 10_000
+_TINY_START = 1e-5  # one below this may only stand for 0, and then says nothing of its parameter's size
 # A NaN of the fast path, or a jump where the user's code has swallowed one, can end a search in these ways.
 _MAY_NEED_SLOW_METHODS = (Status.EDGE, Status.BAD_DATA, Status.NO_PROGRESS)
 
@@ -44,15 +45,19 @@ class Start(NamedTuple):
     box: Box | None
     is_valid: Array | bool  # False for bounds whose fault Python could not see
     max_steps: Any
-
-    @property
-    def unit(self) -> Array:
-        return power_of_two(self.x)
+    unit: Array  # the size that is taken to be natural for each parameter
 
     def problem(self, objective: Objective, bad_row: Array) -> Problem:
         """For an objective in this `unit`."""
         box = jax.tree.map(lambda end: end / self.unit, self.box)
         return Problem(objective, self.x / self.unit, Limits(box, self.max_steps), bad_row)
+
+
+def _holding(is_held: Array, x: Array, box: Box | None) -> Box | None:
+    if is_readable(is_held) and not is_held.any():
+        return box
+    lower, upper = (-jnp.inf, jnp.inf) if box is None else box
+    return Box(where(is_held, x, lower), where(is_held, x, upper))
 
 
 class Setup(NamedTuple):
@@ -78,7 +83,11 @@ class Setup(NamedTuple):
         if max_steps is None:
             max_steps = _STEPS if optimizer is None else _OPTAX_STEPS
         max_steps = max_steps.astype(np.int32) if isinstance(max_steps, Array) else np.int32(min(max_steps, 2**31 - 1))
-        return cls(Start(clip(box, x), box, is_valid, max_steps), unravel, read_optimizer(optimizer, unravel))
+        x, optimizer = clip(box, x), read_optimizer(optimizer, unravel)
+        if optimizer is not None:
+            optimizer = optimizer.keyed(x) if is_eager() else optimizer
+            box = _holding(frozen_by(optimizer, jnp.ones(x.shape, x.dtype), max_steps), x, box)
+        return cls(Start(x, box, is_valid, max_steps, power_of_two(x)), unravel, optimizer)
 
     @property
     def params(self) -> Any:
@@ -157,7 +166,7 @@ def run(
     weights, *others = map(replicated, (weights, *data))
     size = len(weights), len(start.x)
 
-    def arguments(formula: Lifted, numbers: list, is_reversed: bool) -> tuple:
+    def arguments(formula: Lifted, numbers: list, start: Start, is_reversed: bool) -> tuple:
         if is_reversed and may_have_undefined:
             numbers = repaired(formula, numbers, start.x, start.box, Sample(where(defined, weights, 0)), defined)
         return numbers, start, weights, defined, *others
@@ -172,17 +181,28 @@ def run(
             return fit.report(problem, minimise(problem, Descent.of(optimizer, *size)), notes)[0]
 
         # The caller may differentiate the fit in reverse mode.
-        return as_member(whole, *arguments(formula, numbers, True))
+        return as_member(whole, *arguments(formula, numbers, start, True))
 
-    first = Descent.of(optimizer and optimizer.keyed(start.x), *size)
-    fast = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)
-    outcome = _compiled(fit, fast, first, Effort.FAST_PATH)(*arguments(fast, numbers, fit.reverse), progress=progress)
-    if not formula.calls_library or _stands(outcome, model, first_rows, defined):
-        return outcome.result
+    first = Descent.of(optimizer, *size)
 
-    if progress:
-        print("starting again, with the slow methods too", flush=True)
-    formula, numbers = limited_to(Effort.GENERAL, lift)(model, start.x)
-    general = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)
-    search = _compiled(fit, general, first, Effort.GENERAL)
-    return search(*arguments(general, numbers, fit.reverse), progress=progress).result
+    def search(formula: Lifted, numbers: list, effort: Effort) -> Outcome:
+        keyed = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)
+        program = functools.partial(_compiled(fit, keyed, first, effort), progress=progress)
+        outcome = program(*arguments(keyed, numbers, start, fit.reverse))
+        if outcome.result.converged or not (start.unit < _TINY_START).any():
+            return outcome
+        anew = start._replace(unit=where(start.unit < _TINY_START, 1, start.unit))
+        second = program(*arguments(keyed, numbers, anew, fit.reverse))
+        return second if second.result.converged else outcome
+
+    outcome = search(formula, numbers, Effort.FAST_PATH)
+    if formula.calls_library and not _stands(outcome, model, first_rows, defined):
+        if progress:
+            print("starting again, with the slow methods too", flush=True)
+        outcome = search(*limited_to(Effort.GENERAL, lift)(model, start.x), Effort.GENERAL)
+    if may_have_undefined and outcome.result.status == Status.EDGE.value and outcome.result.steps == 0:
+        raise ValueError(
+            f"Row {np.argmin(defined)} has weight 0, but its NaN reaches the derivatives of the other rows. Put finite "
+            "numbers in its data, or drop it."
+        )
+    return outcome.result

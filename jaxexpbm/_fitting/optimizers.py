@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxexpbm._engine.lifting import fingerprint
+from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._search.descent import Point
 
 
@@ -50,6 +51,35 @@ class Optimizer:
                     f" cannot work here. It said: {error}"
                 ) from error
             return ravel_pytree(step)[0].astype(at.x.dtype), optax.tree.cast_like(new, state)
+
+
+class _Probe(NamedTuple):
+    steps: Array
+    state: Any
+    has_moved: Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def frozen_by(optimizer: Optimizer, like: Array, max_steps: Array) -> Array:
+    """For each parameter, whether the optimiser never moves it while it moves others.
+
+    It is tried on a parabola whose minimum changes sides, until all have moved. That is mostly one step.
+    """
+    x = jnp.ones_like(like)
+
+    def step(probe: _Probe) -> _Probe:
+        gradient = x * (1 - 2 * (probe.steps % 2)).astype(x.dtype)
+
+        def parabola(v: Array) -> Array:
+            return ((v - x + gradient) ** 2).sum() / 2
+
+        move, state = optimizer.update(probe.state, Point(x, parabola(x), gradient), parabola)
+        return _Probe(probe.steps + 1, state, probe.has_moved | (move != 0))
+
+    fresh = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(x))
+    first = _Probe(jnp.int32(0), fresh, jnp.zeros_like(x, bool))
+    has_moved = while_loop(lambda probe: ~probe.has_moved.all() & (probe.steps < max_steps), step, first).has_moved
+    return ~has_moved & has_moved.any()
 
 
 @functools.lru_cache(32)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._calls.arguments import check_order, labels_of, shape_of
+from jaxexpbm._calls.arguments import shape_of
 from jaxexpbm._calls.conversion import mask_of
+from jaxexpbm._calls.labels import check_order, labels_of
 from jaxexpbm._calls.staging import entry_point, with_own_nans
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import where
@@ -53,7 +54,7 @@ class _MaximumLikelihood(NamedTuple):
         covariance = covariance_at(found, objective, self.robust)
         estimates = nan_unless(jnp.isfinite(found.value), found.x * objective.unit)
         estimated = may_move(problem.limits.box, found.x).sum()
-        return summarise(found, objective, estimates, covariance, objective.unit, estimated), found.rows
+        return summarise(found, objective, estimates, covariance, objective.unit, estimated, self.robust), found.rows
 
 
 def _read_rows(rows: Any) -> Array:
@@ -100,7 +101,8 @@ def fit_model(
         loglik: A JAX function that gives a vector, with the log-likelihood of each observation. A step to parameters
             that give NaN is shortened.
         params: The starting parameters: any pytree of numbers and arrays.
-        args: The data. A DataFrame keeps its columns. New data of the same shapes need no new compilation.
+        args: The data. pandas and xarray objects arrive as NumPy arrays, and a DataFrame keeps its columns. Dates down
+            the rows must be consecutive periods, in order. New data of the same shapes need no new compilation.
         weights: How many times each observation counts. A row of weight 0, like a masked one, may hold anything.
         bounds: One pair `(lower, upper)` for all parameters, or pairs in the structure of `params`. A dict may leave
             names out. An end is `None`, a number or an array. Equal ends hold a parameter at that value.
@@ -130,7 +132,7 @@ def fit_model(
     check_order(labels_of({"weights": weights, **{f"args[{i}]": leaf for i, leaf in enumerate(data)}}))
     typed = [leaf for leaf in (*data, weights) if isinstance(getattr(leaf, "dtype", None), np.dtype)]
     setup = Setup.read(params, typed, bounds, optimizer, max_steps)
-    args = frames.usable(loglik, setup.params, args)
+    args = jax.tree.map(frames.as_argument, args)
     rows = _read_rows(loglik(setup.params, *args))
     column = _read_weights(weights, rows, data)
     x = setup.start.x

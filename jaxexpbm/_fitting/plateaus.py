@@ -3,17 +3,20 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._fitting.jacobians import Jacobian
 from jaxexpbm._fitting.optimise import Minimum
 from jaxexpbm._fitting.squares import Squares
 from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search import box as boxes
 from jaxexpbm._search.box import Box
-from jaxexpbm._search.quadratics import finite
-from jaxexpbm._search.status import Status, first_index
+from jaxexpbm._search.quadratics import finite, reciprocal
+from jaxexpbm._search.status import Status, first_index, largest_index
 
 _RUN_OFF = 8  # a parameter that has lost its effect at this multiple of its start was on its way to infinity
+_VISIBLE = 1e-3  # a relative error in an estimate that a user would notice
+_CANCELLED = 1e-4  # a squared effect, over that without cancellation, which rounding could give in float32
+_CLEAR = 30  # roundings of the largest quote
 
 
 def _moves_an_argument(objective: Squares, x: Array) -> Array:
@@ -41,6 +44,29 @@ def with_plateau(found: Minimum, objective: Squares, box: Box | None) -> Minimum
     has_run_off = suspects & (abs(x) > _RUN_OFF)
     found = found.failing(suspects.any() & ~is_explained, Status.PLATEAU, first_index(suspects))
     return found.failing(has_run_off.any() & ~has(Status.BAD_DATA), Status.NO_FINITE_OPTIMUM, first_index(has_run_off))
+
+
+def with_lost_direction(found: Minimum) -> Minimum:
+    """Ill-conditioned, if the quotes see a direction that their weights have lost in the rounding of the heavy rows.
+
+    The search cannot tell such a direction from one without data, and stops anywhere along it.
+    """
+    extras, x = lax.stop_gradient((found.expansion.extras, found.x))
+    if extras.factor is None:
+        return found
+    sizes = extras.factor.sizes
+    directions, _, curvatures, _ = extras.factor.spectrum(jnp.zeros_like(x), found.is_inside & (sizes > 0), sizes)
+    # A step along each direction that moves some parameter by `_VISIBLE` of its size.
+    lengths = _VISIBLE * reciprocal((abs(directions) / jnp.maximum(abs(x), 1)[:, None]).max(0))
+    rounding = matmul(extras.rounding, abs(directions)) * reciprocal(matmul(sizes, abs(directions)))
+    is_hidden = lengths * jnp.sqrt(curvatures) < rounding
+    # Without the weights it is seen, unless the parameters' effects cancel there too.
+    plain = (directions * matmul(extras.plain_gram, directions)).sum(0)
+    apart = matmul(jnp.sqrt(jnp.diagonal(extras.plain_gram)), abs(directions))
+    is_seen = (plain > _CANCELLED * apart**2) & (lengths * jnp.sqrt(abs(plain)) > _CLEAR * epsilon(x))
+    is_lost = is_hidden & is_seen & ~extras.is_exact
+    culprit = largest_index(matmul(directions, is_lost.astype(x.dtype)) / jnp.maximum(abs(x), 1))
+    return found.failing(found.converged & is_lost.any(), Status.ILL_CONDITIONED, culprit)
 
 
 def with_run_off(found: Minimum) -> Minimum:

@@ -1,5 +1,8 @@
 """Keeps a user's row of weight 0 from spoiling the others. In reverse mode, its NaN would reach every derivative."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -30,20 +33,29 @@ def _beside(x: Array, box: Box | None) -> Array:
 def repaired(formula: Lifted, numbers: list, x: Array, box: Box | None, sample: Sample, defined: Array) -> list:
     """The formula's numbers, with a defined row in the place of each other one. A defined row never changes.
 
-    Nothing says which arrays run over the rows, so two guesses are tried. The first takes each array that is as long
-    as the rows, and the second replaces only its NaNs. A guess stands if it mends the rows and leaves the defined
-    ones as they were. If neither does, the numbers stay.
+    Nothing says which arrays run over the rows, so guesses are tried. They take each array with an axis as long as the
+    rows, by its first such axis or its last; and then replace only the NaNs. A guess stands if it mends the rows and
+    leaves the defined ones as they were. If none does, the numbers stay.
     """
+    n = len(defined)
     columns = {
-        i: jnp.asarray(a)
-        for i, a in enumerate(numbers)
-        if a.shape[:1] == defined.shape and jnp.issubdtype(a.dtype, jnp.floating)
+        i: jnp.asarray(a) for i, a in enumerate(numbers) if n in a.shape and jnp.issubdtype(a.dtype, jnp.floating)
     }
     if not columns:
         return numbers
-    # Inside `shard_map`, an array that all shards share cannot follow the rows of one.
-    by_rows = {i: sample.repaired(a, defined) if varies_like(a, x) else a for i, a in columns.items()}
-    by_entries = {i: _without_nan(a) for i, a in columns.items()}
+
+    def along(repair: Callable[[Array], Array], a: Array, which: int = 0) -> Array:
+        axis = np.flatnonzero(np.array(a.shape) == n)[which].item()
+        return jnp.moveaxis(repair(jnp.moveaxis(a, axis, 0)), 0, axis)
+
+    def by_rows(which: int) -> dict[int, Array]:
+        # Inside `shard_map`, an array that all shards share cannot follow the rows of one.
+        repair = functools.partial(sample.repaired, valid=defined)
+        return {i: along(repair, a, which) if varies_like(a, x) else a for i, a in columns.items()}
+
+    by_entries = {i: along(_without_nan, a) for i, a in columns.items()}
+    is_square = any(a.shape.count(n) > 1 for a in columns.values())
+    guesses = [by_rows(0), *([by_rows(-1)] if is_square else []), by_entries]
 
     def with_columns(chosen: dict[int, Array]) -> list:
         return [chosen.get(i, a) for i, a in enumerate(numbers)]
@@ -51,12 +63,14 @@ def repaired(formula: Lifted, numbers: list, x: Array, box: Box | None, sample: 
     def rows_of(chosen: dict[int, Array]) -> Array:
         return formula(*lax.stop_gradient((with_columns(chosen), _beside(x, box))))[0]
 
-    rows = lax.map(rows_of, {i: jnp.stack([columns[i], by_rows[i], by_entries[i]]) for i in columns})
+    rows = lax.map(rows_of, {i: jnp.stack([guess[i] for guess in (columns, *guesses)]) for i in columns})
     before = rows[0]
 
     def stands(after: Array) -> Array:
         is_same = ~(abs(after - before) > 100 * epsilon(x) * abs(before))
         return where(defined, is_same, jnp.isfinite(after)).all() & ~defined.all()
 
-    chosen = optax.tree.where(stands(rows[1]), by_rows, optax.tree.where(stands(rows[2]), by_entries, columns))
+    chosen = columns
+    for guess, after in reversed(list(zip(guesses, rows[1:], strict=True))):
+        chosen = optax.tree.where(stands(after), guess, chosen)
     return with_columns({i: chosen[i] if varies_like(a, x) else by_entries[i] for i, a in columns.items()})

@@ -10,11 +10,11 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages.summaries import describe
 from jaxexpbm._calls import records
 from jaxexpbm._checks import faults
+from jaxexpbm._dates.summaries import describe
 from jaxexpbm._engine.programs import is_readable, is_traced
-from jaxexpbm._fitting.messages import message
+from jaxexpbm._fitting.messages import CAVEATS, message
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._search.status import NOBODY, Status
 
@@ -31,6 +31,7 @@ class _Result:
     status: Any = None
     _culprit: Any = None  # the index of the parameter that the status is about; for bad data, of the row
     _reading: Any = None  # for a series of averages, the arguments of `summaries.describe`
+    _caveat: Any = None  # a `Caveat`
 
     def _with(self, **attributes: Any) -> Self:
         vars(self).update(attributes)
@@ -69,10 +70,12 @@ class _Result:
                 "message is text, so it does not exist under jit or vmap. Return the result, or its status."
             )
         names = self._names()
-        status, culprit, reading = jax.device_get((self.status, self._culprit, self._reading))
+        status, culprit, reading, caveat = jax.device_get((self.status, self._culprit, self._reading, self._caveat))
         messages = np.empty(np.shape(status), object)
         for fit in np.ndindex(messages.shape):
             messages[fit] = message(int(np.asarray(status)[fit]), int(np.asarray(culprit)[fit]), names)
+            if caveat is not None and (note := CAVEATS.get(np.asarray(caveat)[fit].item())):
+                messages[fit] += " " + note
             if reading is not None:
                 messages[fit] += " " + describe(**{name: np.asarray(part)[fit] for name, part in reading.items()})
         return messages[()]
@@ -111,7 +114,7 @@ class FitResult(_Result, _FitFields):  # type: ignore[misc]
         nobs: The number of observations, which is the sum of the weights. For `fit_averages`, the number of terms.
     """
 
-    _attributes = ("status", "nobs", "_culprit", "_estimated", "_reading")
+    _attributes = ("status", "nobs", "_culprit", "_estimated", "_reading", "_caveat")
 
     nobs: Any = None
     _estimated: Any = None  # the number of parameters that were not held
@@ -177,10 +180,11 @@ class Calibration(_Result, _CalibrationFields):  # type: ignore[misc]
             a bound. It is infinite if the quotes do not identify the parameter, or the fit has not converged. None
             for a fit that is too large to store its Jacobian.
         covariance: `s^2 inv(J' W J)`, where `s^2` is the weighted sum of squares over the number of quotes less the
-            free parameters. Rows and columns follow `jax.flatten_util.ravel_pytree(params)`.
+            free parameters; under a robust loss, Huber's form of that. Rows and columns follow
+            `jax.flatten_util.ravel_pytree(params)`.
     """
 
-    _attributes = ("status", "stderr", "covariance", "_culprit", "_is_quoted", "_is_idle")
+    _attributes = ("status", "stderr", "covariance", "_culprit", "_is_quoted", "_is_idle", "_caveat")
 
     stderr: Any = None
     covariance: Any = None

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._checks.sabr import LARGEST_RHO, PARAMETERS, count_strikes, is_at_forward
+from jaxexpbm._checks.sabr import LARGEST_RHO, PARAMETERS, are_distances, are_percent, count_strikes, is_at_forward
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, matmul, where
 from jaxexpbm._engine.lifting import hoist
@@ -192,6 +192,8 @@ def fit(quotes: Quotes, is_black: bool, match_atm: bool) -> Calibration:
     weights = where(jnp.isnan(vols), 0, weights)
     valid, usable, bad_row = valid_quotes(vols, weights, jnp.isfinite(market.strike) & positive(vols) & in_support)
     weights = where(valid, weights, 0)
+    forward, strikes = lax.stop_gradient((market.forward[None], market.strike))
+    usable &= ~are_percent(forward, strikes, vols, weights > 0, is_black).any() & ~are_distances(jnp, forward, strikes)
     market = market._replace(strike=where(valid, market.strike, market.forward))
     zeros = dict.fromkeys(PARAMETERS, jnp.zeros_like(market.forward))
     usable &= Smile(market, **zeros | held).valid.all()

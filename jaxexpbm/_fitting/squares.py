@@ -21,6 +21,7 @@ from jaxexpbm._search.quadratics import Factor
 # An outlier has no curvature, or a negative one, which a Gauss-Newton model cannot hold. It gets this share of its
 # weight instead. With all of it, as in iteratively reweighted least squares, the search would converge slowly.
 _LEAST_CURVATURE = 0.01
+_ROUNDINGS = 20  # of a price, as in `rounding`
 
 
 class Extras(NamedTuple):
@@ -29,7 +30,13 @@ class Extras(NamedTuple):
     rows: Array
     response: Array  # how much each parameter moves the rows, whatever their weights
     quoted_response: Array  # and how much it moves the quotes that count
-    factor: Factor | None  # of J with the loss's weights; None if it is too large
+    # The rest is None if J is too large to store.
+    factor: Factor | None = None  # of J with the `information_weights`
+    plain_gram: Array | None = None  # J'J over the quotes that count, without their weights
+    rounding: Array | None = (
+        None  # the rounding of the weighted rows that each parameter moves, times its effect on them
+    )
+    is_exact: Array | None = None  # whether every quote that counts is met to rounding
 
 
 @jax.tree_util.register_dataclass
@@ -81,6 +88,24 @@ class Squares(Objective):
         """The weights of plain squares that have the same gradient."""
         return self.sample.weights if self.loss is None else self.sample.weights * self.loss.weight(self._z(rows))
 
+    def curvatures(self, rows: Array) -> Array:
+        """For each quote that counts psi', the second derivative of its loss: 1 for plain squares. Otherwise 0."""
+        counts = self.is_quote & (self.sample.weights > 0)
+        return where(counts, jnp.ones_like(rows) if self.loss is None else self.loss.curvature(self._z(rows)), 0)
+
+    def is_inlier(self, rows: Array) -> Array:
+        return self.is_quote & (self.sample.weights > 0) & (self._z(rows) < 1)
+
+    def mean_curvature(self, rows: Array) -> Array:
+        count = (self.is_quote & (self.sample.weights > 0)).sum().astype(rows.dtype)
+        return jnp.maximum(self.curvatures(rows).sum() / count, epsilon(rows))
+
+    def information_weights(self, rows: Array) -> Array:
+        """With these, J' W J is the expected Hessian. A quote's own residual does not enter its weight."""
+        if self.loss is None:
+            return self.sample.weights
+        return self.sample.weights * where(self.is_quote, self.mean_curvature(rows), 1)
+
     def reported(self, value: Array) -> Array:
         return 2 * value * self.norm**2
 
@@ -103,9 +128,9 @@ class Squares(Objective):
         return value, Jacobian(matrix)
 
     def gram(self, x: Array) -> Array:
-        """J' W J, with the loss's weights."""
+        """J' W J, with the `information_weights`."""
         rows, matrix = with_jacobian(self.rows, x, self.reverse)
-        return Jacobian(self.sample.mask_padding(matrix)).gram(self.weights_at(rows))
+        return Jacobian(self.sample.mask_padding(matrix)).gram(self.information_weights(rows))
 
     def expand(self, box: Box | None, x: Array) -> Expansion:
         rows, jacobian = self.linearise(self.rows, x)
@@ -146,8 +171,12 @@ class Squares(Objective):
         model: Model
         if is_stored:
             model = factor(curvatures)
-            extras = Extras(rows, response, quoted_response, model if self.loss is None else factor(weights))
+            information = model if self.loss is None else factor(self.information_weights(rows))
+            is_exact = (counts * abs(residuals) <= _ROUNDINGS * eps * sizes.max()).all()
+            extras = Extras(
+                rows, response, quoted_response, information, jacobian.gram(counts), eps * of_sizes, is_exact
+            )
         else:
             model = Plane.of(x, box, is_free(box, x, gradient, rounding), gradient, times, lengths)
-            extras = Extras(rows, response, quoted_response, None)
+            extras = Extras(rows, response, quoted_response)
         return Expansion(value, gradient, model, rounding, goal, limit, extras)

@@ -151,7 +151,7 @@ def g_plus_rho(y: Array) -> Array:
 
 
 def log_scaled_k0(log_r: Array) -> Array:
-    """log(K_0(r) exp(r)), for the Bessel function K_0. For a tiny r that function is log(2 / r) less Euler's constant."""
+    """log(K_0(r) exp(r)), for the Bessel function K_0. For a tiny r it is log(2 / r) less Euler's constant."""
     is_tiny = log_r < -_FLAT_FROM
     place = NEAR_Y.locate(jnp.clip(log_r, -_FLAT_FROM, _FLAT_FROM))
     tabulated = piecewise(_table("bessel", log_r.dtype), *place) - _positive(log_r) / 2

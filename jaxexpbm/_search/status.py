@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     BAD_DATA = 6
     NO_PROGRESS = 7
     ILL_CONDITIONED = 8
+    OUT_OF_RANGE = 9
 
 
 def first_that_holds(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:

@@ -66,18 +66,18 @@ class LognormalSum(Distribution):
 
     def __init__(self, means: ArrayLike, variances: ArrayLike) -> None:
         given = {"means": means, "variances": variances}
-        parameters = read(**given)
+        parameters = read(PER_TERM, **given)
         count_terms(parameters, PER_TERM)
         check_terms(primals(parameters), "means", "variances")
-        self._labelled(given).__dict__.update(parameters)
+        self._labelled(given, PER_TERM).__dict__.update(parameters)
 
     @classmethod
     @entry_point
     def _of(cls, function: Callable, per_term: tuple[str, ...], amounts: str, **given: Any) -> "LognormalSum":
-        arguments = read(**given)
+        arguments = read(per_term, **given)
         count_terms(arguments, per_term)
         check_terms(primals(arguments), amounts, "times")
-        return cls.tree_unflatten(None, _terms(function, per_term, arguments))._labelled(given)
+        return cls.tree_unflatten(None, _terms(function, per_term, arguments))._labelled(given, per_term)
 
     @classmethod
     def from_gbm(

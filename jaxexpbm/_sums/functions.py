@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._calls.public import public
+from jaxexpbm._checks.advice import on_probability
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.odds import logit
 from jaxexpbm._numerics.special import log_ratio, nan_unless, scaled_exp
@@ -16,7 +17,7 @@ from jaxexpbm._sums import kernels
 from jaxexpbm._sums.schedule import Schedule
 
 PER_TERM = ("means", "variances")
-_public = public(per_term=PER_TERM, points=("x", "q"))
+_public = public(on_probability, per_term=PER_TERM, points=("x", "q"))
 
 
 class _Argument(NamedTuple):

@@ -13,7 +13,14 @@ from jax import Array
 
 from jaxexpbm._calls.public import Rewrite, public
 from jaxexpbm._calls.terms import Arguments
-from jaxexpbm._checks.options import OWN_PRICERS, PER_FIXING, check_discrete, explain_futures, is_running_average
+from jaxexpbm._checks.options import (
+    OWN_PRICERS,
+    PER_FIXING,
+    check_discrete,
+    explain_futures,
+    has_expired,
+    is_running_average,
+)
 from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options import inversion
@@ -248,7 +255,8 @@ def on_futures(
         decay: The rate at which correlation falls with the distance between two expiries, per year.
 
     Raises:
-        ValueError: As `price` does, for expiries that fall, and for a decay that is negative or has no expiries.
+        ValueError: As `price` does, for expiries that fall, for a fixing more than five days after its expiry, and
+            for a decay that is negative or has no expiries.
 
     Examples:
         >>> print(f"{on_futures(55.0, 55.0, [0.75, 0.75 + 1 / 365], [0.255, 0.25]):.5f}")
@@ -258,6 +266,8 @@ def on_futures(
     if expiries is None:
         expiries = jnp.zeros_like(fixings)
         decay = nan_unless(decay == 0, decay)
+    else:
+        vols = nan_unless(~has_expired(fixings, expiries), vols)
     return discount * option.price_on_futures(vols, expiries, decay)
 
 

@@ -80,9 +80,12 @@ def test_the_covariance_follows_its_definition():
     weights = WEIGHTS * (np.arange(25) > 1)
     result = fit(weights=weights, loss="huber", loss_scale=SCALE, penalty=penalty, bounds=(0, [9, 9, 0.9]))
     r = np.asarray(result.residuals)
-    final = weights / np.maximum(np.sqrt(weights) * abs(r) / SCALE, 1)
+    psi = np.clip(np.sqrt(weights) * r, -SCALE, SCALE)[2:]
+    slopes = abs(psi) < SCALE
+    correction = 1 + 2 / 23 * slopes.var() / slopes.mean() ** 2
     of_quotes, of_penalty = (np.asarray(jax.jacfwd(f)(result.params))[:, :2] for f in (decay, penalty))
-    want = (final @ r**2) / (23 - 2) * np.linalg.inv(of_quotes.T * final @ of_quotes + of_penalty.T @ of_penalty)
+    information = slopes.mean() * of_quotes.T * weights @ of_quotes + of_penalty.T @ of_penalty
+    want = correction**2 * (psi @ psi) / (23 - 2) / slopes.mean() * np.linalg.inv(information)
     is_on_bound = np.array([False, False, True])
     nans = is_on_bound | is_on_bound[:, None]
     assert_close(result.covariance, np.pad(want, (0, 1), constant_values=np.nan), rtol=1e-9, nans=nans)

@@ -179,13 +179,15 @@ def test_the_quote_at_the_forward_is_matched(beta, held):
         assert_close(slope, (fit(1.001 * vols).params["alpha"] - fit(0.999 * vols).params["alpha"]) / 0.002, rtol=1e-4)
 
 
-def test_strikes_in_percent_or_by_distance_get_a_warning():
+def test_strikes_in_percent_or_by_distance_are_refused():
     def fit(forward, strikes, vols=SMILE):
         return jax.eval_shape(lambda: sabr.fit(forward, strikes, 5.0, 0, normal_vols=vols))
 
-    with pytest.warns(UserWarning, match="look like percent"):
+    with pytest.raises(ValueError, match="look like percent"):
         fit(4.0, 100 * FIVE)
-    with pytest.warns(UserWarning, match="distances from the forward"):
+    with pytest.raises(ValueError, match="look like percent"):
+        sabr.fit(0.04, 100 * FIVE, 5.0, 1, black_vols=np.full(5, 0.2))
+    with pytest.raises(ValueError, match="distances from the forward"):
         fit(0.04, FIVE - 0.04)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-BUSINESS_DAY, DAY, INTRADAY = "business day", "day", "period"
+BUSINESS_DAY, DAY, FIXED = "business day", "day", "period"  # the last is any other even step
 
 _DAY = np.timedelta64(1, "D")
 _LONGEST_HOLIDAY = 12  # days between two business days
@@ -15,29 +15,20 @@ _WEEKS_TO_A_PATTERN = 3  # from which a weekday that has no dates is taken to be
 # The share of the steps that must be of one period: for evenly spaced labels, and for those that wander.
 _MOST, _NEARLY_ALL = 0.5, 0.9
 _SHORTEST_STEP = 0.75  # of a period, that still counts as one. A day is 23 hours long when the clocks go forward
-_JITTER = 0.01  # of a step within a day, by which a time stamp may be off
+_JITTER = 0.01  # of a step, by which a time stamp may be off
 
-_HOW_TO_GET_TRADING_TIME = (
-    "The times without a row, nights and weekends too, are taken as missing periods, in which the price moves as in "
-    "any other. For trading time, pass averages.dropna().to_numpy() in calendar order, with a horizon such as "
-    "1 / (252 * bars in a day). If they are missing periods, reindex averages with NaN."
+_GAPS = (
+    "The times have gaps. If those are nights or weekends, the bars are in trading time, which no calendar gives: "
+    "pass averages.dropna().to_numpy(), with a horizon such as 1 / (252 * bars in a day)."
 )
-_ABSENT_DAYS = (
-    "Every day of the week has rows, so a day without one is taken as a missing period. If that is meant, pass "
-    "averages.asfreq('D'). If the market was closed then, pass averages.to_numpy() in calendar order, with a horizon."
-)
-_ODD_BUSINESS_DAYS = (
-    "The days without a row are taken as weekends and holidays, which are no periods, but they do not quite look so. "
-    "If that is meant, pass averages.to_numpy() in calendar order, with a horizon. If some are missing periods, "
-    "reindex averages with NaN for those."
-)
+_ODD_BUSINESS_DAYS = "The days without a row do not look like weekends and holidays, nor like days that are missing."
 
 
 class Calendar(NamedTuple):
     name: str
     years: float  # the length of a period
     numbers: np.ndarray  # of the period of each date, from 0
-    doubt: str | None = None  # unless the dates leave no other reading
+    fault: str | None = None  # if the dates keep it only in part
 
 
 class _Unit(NamedTuple):
@@ -84,13 +75,12 @@ def _by_membership(unit: _Unit, dates: np.ndarray) -> np.ndarray | None:
     return numbers - numbers[0] if is_dense and spans_periods else None
 
 
-def _within_days(gaps: np.ndarray) -> Calendar | None:
-    """Evenly spaced hours or minutes, of which some may be absent."""
+def _of_even_steps(gaps: np.ndarray) -> Calendar | None:
+    """Such as 15 minutes, 20 hours or a fortnight."""
     steps = np.round(gaps / gaps.min()).astype(int)
     if not np.allclose(gaps / gaps.min(), steps, rtol=0, atol=_JITTER) or np.mean(steps == 1) < _MOST:
         return None
-    doubt = _HOW_TO_GET_TRADING_TIME if steps.max() > 1 else None
-    return Calendar(INTRADAY, gaps.min() / 365, np.r_[0, steps.cumsum()], doubt)
+    return Calendar(FIXED, gaps.min() / 365, np.r_[0, steps.cumsum()], _GAPS if steps.max() > 1 else None)
 
 
 def _of_days(first: np.ndarray, gaps: np.ndarray) -> Calendar | None:
@@ -98,6 +88,8 @@ def _of_days(first: np.ndarray, gaps: np.ndarray) -> Calendar | None:
     steps = np.round(gaps).astype(int)
     # Most days must be there. Read month first, the firsts of months would be a few days of each January.
     if np.mean(steps == 1) < _MOST or (steps.max() > _LONGEST_HOLIDAY and steps.mean() > 2):
+        return None
+    if gaps.min() < _SHORTEST_STEP or np.ptp(np.r_[0, (gaps - steps).cumsum()]) >= 1:  # the time of day drifts
         return None
     numbers = np.r_[0, steps.cumsum()]
     weekdays = (_days_since_a_monday(first) + np.arange(numbers[-1] + 1)) % 7
@@ -108,7 +100,7 @@ def _of_days(first: np.ndarray, gaps: np.ndarray) -> Calendar | None:
         is_weekend = np.isin(np.arange(7), [_SATURDAY, _SUNDAY])
         is_closed = is_weekend & ~present[is_weekend].any()
     if steps.max() == 1 or not is_closed.any():
-        return Calendar(DAY, 1 / 365, numbers, _ABSENT_DAYS if steps.max() > 1 else None)
+        return Calendar(DAY, 1 / 365, numbers)
     if steps.max() > _LONGEST_HOLIDAY:
         return None
     has_weekend = is_closed.sum() == 2 and (is_closed & np.roll(is_closed, 1)).any() and not present[is_closed].any()
@@ -132,13 +124,13 @@ def calendar_of(dates: np.ndarray, frequency: str | None = None) -> Calendar | N
             has_own_rhythm = len(gaps) > 2 and np.ptp(gaps) == 0 and abs(gaps[0] - unit.days) > 1  # such as four weeks
             if not has_own_rhythm and (numbers := numbers_in(unit, dates)) is not None:
                 return Calendar(unit.name, unit.years, numbers)
-    return _within_days(gaps) if gaps.min() < _SHORTEST_STEP else _of_days(dates[0], gaps)
+    is_daily = abs(gaps.min() - 1) <= _JITTER
+    return (None if is_daily else _of_even_steps(gaps)) or _of_days(dates[0], gaps)
 
 
-def changes_frequency(calendar: Calendar) -> bool:
+def changes_frequency(steps: np.ndarray, name: str) -> bool:
     """Whether three long steps in a row are equal, as those of quarters are among months."""
-    steps = np.diff(calendar.numbers)
-    if len(steps) < 3 or calendar.name == INTRADAY:
+    if len(steps) < 3:
         return False
     runs = np.lib.stride_tricks.sliding_window_view(steps, 3)
-    return bool(((runs.min(1) >= 3) & (np.ptp(runs, axis=1) <= (calendar.name == "week"))).any())
+    return bool(((runs.min(1) >= 3) & (np.ptp(runs, axis=1) <= (name == "week"))).any())

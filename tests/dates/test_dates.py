@@ -6,10 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import xarray
 
 import jaxexpbm as eb
-from jaxexpbm._averages import dates
+from jaxexpbm._dates import series as dates
 from tests.comparisons import assert_close, assert_equal
 
 VALUES = 100 * np.exp(0.05 * np.random.default_rng(0).standard_normal(30).cumsum())
@@ -38,8 +37,6 @@ CALENDARS = [
     (pd.CategoricalIndex(MONTHS.to_period("M")), 1 / 12),
     (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month], names=["year", "month"]), 1 / 12),
     (pd.IntervalIndex.from_arrays(MONTHS, MONTHS.shift(1)), 1 / 12),
-    (MONTHS.astype("timestamp[s][pyarrow]"), 1 / 12),
-    (MONTHS.astype(str).astype("string[pyarrow]"), 1 / 12),
     (pd.period_range("2019", periods=30, freq="Q").astype(str), 1 / 4),
     ([f"{year}-{(year + 1) % 100:02}" for year in range(1995, 2025)], 1.0),
     ([f"{year}/{(year + 1) % 100:02}" for year in range(1995, 2025)], 1.0),
@@ -57,9 +54,11 @@ def read(series, horizon=None):
         return dates.in_order(series, series.to_numpy(), horizon)[:2]
 
 
-def read_in_doubt(series, horizon=None, *, match):
-    with pytest.warns(UserWarning, match=match):
-        return dates.in_order(series, series.to_numpy(), horizon)[:2]
+def refused(series, horizon=None, *, match):
+    """Each error gives a line that settles it."""
+    with pytest.raises(ValueError, match=match) as caught:
+        read(series, horizon)
+    assert "to_numpy()" in str(caught.value)
 
 
 def through_csv(series):
@@ -80,6 +79,12 @@ def test_any_order_and_absent_periods(index, years):
         is_absent = ~np.isin(np.arange(30), rows)
         assert_equal(averages, np.where(is_absent, np.nan, VALUES), nans=is_absent)
     assert read(series, 12.0)[1] == 12
+
+
+def test_labels_backed_by_arrow():
+    pytest.importorskip("pyarrow")
+    for index in (MONTHS.astype("timestamp[s][pyarrow]"), MONTHS.astype(str).astype("string[pyarrow]")):
+        test_any_order_and_absent_periods(index, 1 / 12)
 
 
 @pytest.mark.parametrize("others", ["D", "W", "ME"])
@@ -104,27 +109,35 @@ def test_daily_data_have_no_gaps():
     assert_close(read(series)[1], 1 / 252, rtol=0.03)
 
 
-@pytest.mark.parametrize("gaps", [np.full(30, 10), np.full(30, 14), np.full(30, 28), np.arange(30) * 17 % 41 + 2])
-def test_dates_of_no_calendar_are_taken_by_position(gaps):
-    series = pd.Series(VALUES, MONTHS[0] + pd.to_timedelta(gaps.cumsum(), "D"))
-    with pytest.warns(UserWarning, match="fit no calendar"):
-        assert_equal(dates.in_order(series, VALUES, 0.1)[0], VALUES)
-    with pytest.raises(ValueError, match="Pass it as horizon"):
-        eb.fit_averages(series)
+@pytest.mark.parametrize("step", ["500ms", "18h", "20h", "23h", "28h", "10D", "14D", "28D"])
+def test_even_steps_have_their_own_length(step):
+    series = pd.Series(VALUES, pd.date_range("2019", periods=30, freq=step))
+    averages, horizon = read(series[::-1])
+    assert_equal(averages, VALUES)
+    assert_close(horizon, pd.Timedelta(step) / pd.Timedelta("365D"), rtol=1e-12)
+    refused(series.drop(series.index[7]), match="gaps")
+
+
+def test_dates_of_no_calendar_need_a_horizon_for_each_row():
+    series = pd.Series(VALUES, MONTHS[0] + pd.to_timedelta((np.arange(30) * 17 % 41 + 2).cumsum(), "D"))
+    refused(series, 0.1, match="no calendar")
+    assert_equal(read(series[::-1], np.full(30, 0.1))[0], VALUES)
+    drifting = series.set_axis(pd.date_range("2019", periods=30, freq="20h") + pd.to_timedelta(np.arange(30) % 2, "h"))
+    refused(drifting, match="no calendar")
 
 
 def test_horizons_follow_their_rows():
     series = pd.Series(VALUES[:4], MONTHS[[9, 6, 3, 2]])
     averages, horizon = read(series, np.array([0.25, 0.25, 1 / 12, 1 / 12]))
     assert_equal([averages, horizon], [VALUES[3::-1], [1 / 12, 1 / 12, 0.25, 0.25]])
-    assert_equal(read_in_doubt(series, np.full(4, 30.0), match="adds 4 missing periods to 4 rows")[1], np.full(8, 30.0))
+    refused(series, np.full(4, 30.0), match="add 4 missing periods to 4 rows")
 
 
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
         (np.arange(30)[::-1], "sort_index"),
-        (np.r_[:7, 19:30], "lacks a month after 2019-07-01.* Reindex"),
+        (np.r_[:7, 9:30], "lacks a month after 2019-07-01.* Reindex"),
         (np.r_[:7, 6:30], "2019-07-01 .*twice"),
     ],
 )
@@ -161,18 +174,25 @@ IS_IN_GAP = np.isin(np.arange(26), np.r_[7:15])
         GAPPY.index.year + (GAPPY.index.month - 1) / 12,
         pd.MultiIndex.from_arrays([GAPPY.index.year, GAPPY.index.month]),
         GAPPY.index.strftime("month %m of %Y"),
+        list("abcdefghijklmnopqr"),
+        [f"{k % 4 + 1}Q{10 + k // 4}" for k in range(18)][::-1],
+        [f"FY{year}" for year in range(97, 79, -1)],
+        MONTHS[:18][::-1].strftime("%y%m").astype(int),
+        MONTHS[:18][::-1].strftime("%b%y"),
     ],
 )
-def test_labels_that_may_be_dates_get_a_warning(index):
-    with pytest.warns(UserWarning, match="may be dates"):
-        dates.in_order(GAPPY.set_axis(index), GAPPY.to_numpy(), 1 / 12)
+def test_labels_that_are_not_understood_are_refused(index):
+    refused(GAPPY.set_axis(index), 1 / 12, match="neither dates")
 
 
-@pytest.mark.parametrize(
-    "index", [np.r_[:7, 19:30], np.r_[250:257, 269:280][::-1], list("abcdefghijklmnopqr"), range(1990, 2008)]
-)
-def test_other_labels_are_quiet(index):
-    assert_equal(read(GAPPY.set_axis(index), 1.0)[0], GAPPY)
+@pytest.mark.parametrize("index", [range(18), range(1990, 2008), np.arange(18) / 12 + 2001, list(map(str, range(18)))])
+def test_numbers_are_positions_only_if_they_rise_evenly(index):
+    series = GAPPY.set_axis(index)
+    assert_equal(read(series, 1.0)[0], GAPPY)
+    for other in (series[::-1], series.drop(series.index[5])):
+        refused(other, 1.0, match="neither dates")
+        with pytest.raises(ValueError, match="neither dates"):
+            eb.averages_logpdf(other, 0.0, 0.3, 1.0)
 
 
 def test_a_footer():
@@ -188,9 +208,9 @@ def test_horizons_by_row_hide_no_gap():
     weekdays = np.busday_count(GAPPY.index.to_numpy("M8[D]"), (GAPPY.index + pd.DateOffset(months=1)).to_numpy("M8[D]"))
     averages, horizon = read(GAPPY, weekdays / 252)
     assert_equal(averages, read(GAPPY)[0], nans=IS_IN_GAP)
-    with pytest.warns(UserWarning, match="traced"):
-        traced = jax.jit(lambda horizon: dates.in_order(GAPPY, GAPPY.to_numpy(), horizon)[1])(weekdays / 252)
-    assert_close(traced, horizon)
+    assert len(horizon) == 26
+    with pytest.raises(ValueError, match="traced"):
+        jax.jit(lambda horizon: dates.in_order(GAPPY, GAPPY.to_numpy(), horizon)[1])(weekdays / 252)
 
 
 def test_fridays_among_empty_business_days():
@@ -199,14 +219,12 @@ def test_fridays_among_empty_business_days():
     assert_equal(read(series, 1 / 252)[0], series, nans=series.isna())
     assert_equal(read(series, 1 / 52)[0], series.dropna())
     for horizon in (None, 3.0):
-        with pytest.warns(UserWarning, match=r"by the week or by the business day.*dropna.*to_numpy"):
-            dates.in_order(series, series.to_numpy(), horizon)
+        refused(series, horizon, match=r"by the week or by the business day.*dropna")
 
 
 def test_quarters_followed_by_months():
     series = pd.Series(VALUES, MONTHS).iloc[np.r_[0:15:3, 15:30]]
-    with pytest.warns(UserWarning, match="change their frequency"):
-        dates.in_order(series, series.to_numpy(), None)
+    refused(series, match="change their frequency")
     assert_equal(read(series, np.repeat([1 / 4, 1 / 12], [5, 15]))[0], series)
 
 
@@ -225,45 +243,40 @@ def test_two_digit_years_keep_the_rows_in_order(spelling, first):
 @pytest.mark.parametrize("spelling", ["%b %d", "%y/%m/%d"])
 def test_januarys_days_may_be_years(spelling):
     january = walk(pd.date_range("2021-01-01", "2021-01-31").strftime(spelling))
-    read_in_doubt(january, match="by the year or by the day. Their spelling does not tell")
-    assert read_in_doubt(walk(pd.date_range("2021", periods=40).strftime("%b %d")), match="no year")[1] == 1 / 365
+    refused(january, match="by the (year|day) or by the (year|day).*pd.to_datetime")
+    refused(walk(pd.date_range("2021", periods=40).strftime("%b %d")), match="no year")
     assert read(walk(pd.date_range("2021", periods=40).strftime("%y/%m/%d")))[1] == 1 / 365
 
 
 def test_quarters_that_look_like_months():
     series = walk([100 * year + quarter for year in range(2010, 2020) for quarter in range(1, 5)])
     for horizon in (None, 0.25):
-        averages, length = read_in_doubt(series, horizon, match="Read 40 averages by the quarter.* or by the month")
-        assert_equal(averages, series)
-        assert length == 0.25
-    read_in_doubt(series.set_axis([f"{n // 100}-0{n % 10}" for n in series.index]), match="adds 72 missing periods")
+        refused(series, horizon, match="by the month or by the quarter")
+    refused(series.set_axis([f"{n // 100}-0{n % 10}" for n in series.index]), match="add 72 missing periods")
 
 
-def test_nights_get_a_warning_that_says_how_to_get_trading_time():
+def test_trading_hours_are_refused():
     times = pd.date_range("2024-03-04", "2024-03-07", freq="15min")
     bars = walk(times).between_time("09:30", "15:45")
-    match = r"Read 78 averages by periods of 15 minutes, from 2024-03-04 09:30:00 .* 140 missing .*For trading time"
-    read_in_doubt(bars, match=match)
+    refused(bars, match="trading time")
     assert_close(read(walk(times))[1], 1 / 96 / 365)
 
 
 def test_business_days_after_resampling():
     series = walk(pd.bdate_range("2023", periods=200).delete([9, 70]))
     daily = series.resample("D").mean()
-    averages, horizon = read_in_doubt(daily, match="by the business day or by the day.*dropna")
-    assert_equal(averages, series)
-    assert horizon == read(series)[1]
+    refused(daily, match="by the business day or by the day.*dropna")
     assert_equal(read(daily, 1 / 252)[0], series)
-    assert_equal(read_in_doubt(daily, 1 / 365, match="empty weekends")[0], daily, nans=daily.isna())
+    refused(daily, 1 / 365, match="weekends are empty")
     assert_equal(read(daily, np.where(daily.isna(), 0.1, 1))[0], daily, nans=daily.isna())
-    with pytest.warns(UserWarning, match="empty weekends"):
+    with pytest.raises(ValueError, match="dropna"):
         dates.check_consecutive(daily, daily.to_numpy(), 1.0)
 
 
 def test_seven_days_a_week_with_some_absent():
     series = walk(pd.date_range("2023", periods=200))
     is_absent = np.isin(np.arange(200), np.r_[3:190:9, 50:70])
-    averages, horizon = read_in_doubt(series[~is_absent], match="taken as a missing period")
+    averages, horizon = read(series[~is_absent])
     assert_equal(averages, series.mask(is_absent), nans=is_absent)
     assert horizon == 1 / 365
     assert_equal(read(series.mask(is_absent))[0], averages, nans=is_absent)
@@ -276,7 +289,7 @@ def test_other_business_weeks():
     with_a_saturday = walk(days[(days.day_of_week < 5) | (days == "2023-02-04")])
     too_many_holidays = walk(days[(days.day_of_week < 5) & (days.day % 4 > 0)])
     for series in (with_a_saturday, too_many_holidays):
-        assert_equal(read_in_doubt(series, match="do not quite look so")[0], series)
+        refused(series, match="do not look like weekends")
 
 
 @pytest.mark.parametrize("offset", [r"\1:00", r"\g<1>00", r"\1"])
@@ -288,13 +301,15 @@ def test_hours_through_the_autumn_clock_change(offset):
         averages, horizon = read(given)
         assert_close(averages, series, rtol=1e-15)
         assert_close(horizon, 1 / 24 / 365)
-    read_in_doubt(written.drop(written.index[5]), match="by the hour, from 2019-10-26 12:00:00 .* 1 missing period\\.")
+    refused(written.drop(written.index[5]), match="asfreq")
 
 
 def test_a_data_array_is_read_as_a_series_is():
+    xarray = pytest.importorskip("xarray")
     newest_first = xarray.DataArray(VALUES[::-1], {"time": MONTHS[::-1]}, "time")
-    assert_equal(read(newest_first)[0], VALUES)
-    for given in (newest_first, newest_first.expand_dims(market=2)):
+    beside_the_index = xarray.DataArray(VALUES[::-1], {"time": ("row", MONTHS[::-1])}, "row")
+    assert_equal([read(newest_first)[0], read(beside_the_index)[0]], [VALUES, VALUES])
+    for given in (newest_first, beside_the_index, newest_first.expand_dims(market=2)):
         with pytest.raises(ValueError, match="not in calendar order"):
             eb.averages_logpdf(given, 0.0, 0.3, 1 / 12)
 
