@@ -1,6 +1,6 @@
 """The law of the integral of exponential Brownian motion, in JAX."""
 
-from jaxexpbm import _stored, asian, bridge, sabr, series
+from jaxexpbm import _stored, asian, basket, bridge, sabr, series
 from jaxexpbm._averages.forecasts import averages_forecast, averages_residuals
 from jaxexpbm._averages.likelihood import averages_logpdf
 from jaxexpbm._fitting.averages import fit_averages
@@ -28,6 +28,7 @@ __all__ = [
     "averages_forecast",
     "averages_logpdf",
     "averages_residuals",
+    "basket",
     "bridge",
     "calibrate",
     "cdf",

@@ -103,12 +103,16 @@ def _central_moment(order: int, t: np.ndarray, nu: np.ndarray) -> np.ndarray:
     return np.where(narrow[..., 0], deviations**order @ weights / weights.sum(), terms.sum(-1))
 
 
+def _highest_nu(*, t: np.ndarray, **_: np.ndarray) -> np.ndarray:
+    return WIDE.largest_m / np.asarray(t)
+
+
+def _lowest_nu(*, t: np.ndarray, **_: np.ndarray) -> np.ndarray:
+    return -_highest_nu(t=t)
+
+
 _T = {"endpoints": (0, WIDE.largest_t), "inclusive": (False, True), "typical": (0.01, 1)}
-_NU = {
-    "endpoints": (lambda *, t, **_: -WIDE.largest_m / np.asarray(t), lambda *, t, **_: WIDE.largest_m / np.asarray(t)),
-    "inclusive": (True, True),
-    "typical": (-2, 2),
-}
+_NU = {"endpoints": (_lowest_nu, _highest_nu), "inclusive": (True, True), "typical": (-2, 2)}
 
 
 class _Definition:

@@ -13,15 +13,25 @@ from jax.typing import ArrayLike
 from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Filtered, Plan
 from jaxexpbm._averages.kalman import Normal
-from jaxexpbm._averages.likelihood import isolated, may_have_missing, over_series, read_periods, read_series
+from jaxexpbm._averages.likelihood import (
+    isolated,
+    least_length,
+    length_of,
+    may_have_missing,
+    over_series,
+    read_periods,
+    read_series,
+    with_padding,
+)
 from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._averages.predictive import Change, Part, score_of_log_odds
-from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
+from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.labels import check_pairing, labels_of
-from jaxexpbm._calls.staging import Staged
+from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._checks import faults
 from jaxexpbm._engine.forms import mapped_like, take, where
 from jaxexpbm._engine.programs import by_platform, primals, with_rank_promotion
+from jaxexpbm._engine.resizing import resized
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless
@@ -83,6 +93,7 @@ def _has_no_term(averages: Any, *_: Any) -> Array:
 _staged_residuals = Staged(_residuals, static=1, missing=_has_no_term)
 
 
+@entry_point
 def averages_residuals(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> Array:
     """The normal score of each of a price's consecutive time averages, given those before it.
 
@@ -97,68 +108,83 @@ def averages_residuals(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, hor
         [ 0.549    nan -0.726]
     """
     arguments = read_series(averages, mu, sigma, horizon)
-    return _staged_residuals(may_have_missing(arguments["averages"]), *arguments.values())
+    scores = _staged_residuals(may_have_missing(arguments["averages"]), *with_padding(arguments))
+    return resized(scores, length_of(arguments["averages"]) - 1)
 
 
 @with_rank_promotion
 def _forecast_of_series(
-    has_missing: bool, batch_size: int, q: Array, ahead: Array, averages: Array, mu: Array, sigma: Array, horizon: Array
+    has_missing: bool, batch_size: int, q: Array, ahead: Array, rows: Array, averages: Array, *parameters: Array
 ) -> Array:
-    periods, valid = read_periods(has_missing, averages, mu, sigma, horizon)
+    """The series has `rows` rows. The arrays run on beyond them, and their last entries serve from there on."""
+    periods, valid = read_periods(has_missing, averages, *parameters)
     filtered = _with_weights(periods, has_missing, batch_size)
     last = periods.is_linked.sum(dtype=np.int32)
     z = _at(filtered.masses.z, (last + 1) % len(averages))
 
     # The gap holds the missing rows at the end, and the later periods before the one that is forecast.
-    is_known = ~jnp.isnan(averages)
-    known_so_far = jnp.cumsum(is_known, dtype=np.int32)
-    is_last = is_known & (known_so_far == last + 1)
-    is_trailing = ~is_known & (known_so_far == last + 1)
-    is_needed = is_trailing | (np.arange(len(averages)) == len(averages) - 1)
-    mu, sigma, horizon = (where(is_needed, a, 0.1) for a in (mu, sigma, horizon))
+    is_known, place = ~jnp.isnan(averages), np.arange(len(averages), dtype=averages.dtype)
+    is_at_end = jnp.cumsum(is_known, dtype=np.int32) == last + 1
+    is_last = is_known & is_at_end
+    gap_end = lax.stop_gradient(rows - 1 + jnp.maximum(ahead, 1))
+    in_gap = (is_at_end & ~is_known & (place < gap_end)) + where(
+        place == place[-1], jnp.maximum(gap_end - len(place), 0), 0
+    )
+    is_own = place == jnp.minimum(rows - 1 + ahead, place[-1])
+    mu, sigma, horizon = (where((in_gap > 0) | is_own, a, 0.1) for a in parameters)
     t, m = law_of_period(mu, sigma, horizon)
     valid &= ((sigma > 0) & NARROW.holds(t, m)).all() & (ahead >= 0) & (ahead == jnp.round(ahead)) & (q >= 0) & (q <= 1)
-    between = where(ahead > 1, lax.stop_gradient(ahead) - 1, 0)
-    gap_mean = 2 * (where(is_trailing, m, 0).sum() + between * m[-1])
-    gap_variance = 4 * (where(is_trailing, t, 0).sum() + between * t[-1])
+    gap_mean, gap_variance = 2 * (in_gap * m).sum(), 4 * (in_gap * t).sum()
+    own_t, own_m = (where(is_own, a, 0).sum() for a in (t, m))
 
     # A normal model gives the tilt that moves the mass to the quantile, and the nodes follow it.
     is_inner = (q > 0) & (q < 1)
     inner = where(is_inner, q, 0.5)
     score = score_of_log_odds(jnp.log(inner) - jnp.log1p(-inner))
-    model = Normal.about(*lax.stop_gradient((m[-1], t[-1], m[-1])))
+    model = Normal.about(*lax.stop_gradient((own_m, own_t, own_m)))
     is_average = ahead > 0
     tilt = score / jnp.sqrt(z.predicted_deviation**2 + gap_variance + where(is_average, model.var_u, 0))
     before = _z_of_period(filtered, last, z.predicted + tilt * z.predicted_deviation**2, z.predicted_deviation)
-    own = Part.of_u(model.u + tilt * model.var_u, jnp.sqrt(model.var_u), t[-1], m[-1]).or_zero(is_average)
+    own = Part.of_u(model.u + tilt * model.var_u, jnp.sqrt(model.var_u), own_t, own_m).or_zero(is_average)
     change = Change(before, own, gap_mean, gap_variance).quantile(score, tilt)
     value = where(is_last, averages, 0).sum() * jnp.exp(change)
     return nan_unless(valid, where(is_inner, value, where(q > 0, jnp.inf, 0).astype(value.dtype)))
 
 
-@with_rank_promotion
-def _forecast(has_missing: bool, q: Any, ahead: Any, *series: Any) -> Array:
-    # The last axis of a series runs over its periods. q and ahead get one too, so that their batches line up.
-    q, ahead, *arrays = promote(*(lax.expand_dims(jnp.asarray(a), [-1]) for a in (q, ahead)), *series)
+def _continued(parameter: Array, length: Array) -> Array:
+    """The last of its first `length` entries takes the place of the padding."""
+    place = np.arange(parameter.shape[-1], dtype=np.int32)
+    return where(place < length, parameter, where(place == length - 1, parameter, 0).sum(-1, keepdims=True))
 
-    def panel(q: Array, ahead: Array, *arrays: Array) -> Array:
+
+@with_rank_promotion
+def _forecast(has_missing: bool, lengths: Array, q: Any, ahead: Any, *series: Any) -> Array:
+    """`lengths` are those that the four arguments of the series had before their padding."""
+    # The last axis of a series runs over its periods. The others get one too, so that their batches line up.
+    points = (lax.expand_dims(jnp.asarray(a), [-1]) for a in (q, ahead, lengths[0]))
+    q, ahead, rows, averages, *parameters = promote(*points, *series)
+    parameters = list(map(_continued, parameters, lengths[1:]))
+
+    def panel(q: Array, ahead: Array, rows: Array, *arrays: Array) -> Array:
         batch_size = max(1, math.prod(jnp.broadcast_shapes(*(a.shape[:-1] for a in arrays))))
         of_series = functools.partial(isolated, functools.partial(_forecast_of_series, has_missing, batch_size))
-        return jnp.vectorize(of_series, signature="(),(),(n),(a),(b),(c)->()")(q, ahead, *arrays)
+        return jnp.vectorize(of_series, signature="(),(),(),(n),(a),(b),(c)->()")(q, ahead, rows, *arrays)
 
-    return over_explicit_axes(panel, q.ndim - 1, q[..., 0], ahead[..., 0], *arrays)
+    return over_explicit_axes(panel, q.ndim - 1, q[..., 0], ahead[..., 0], rows[..., 0], averages, *parameters)
 
 
 _staged_forecast = Staged(_forecast, static=1)
 
 
+@entry_point
 def averages_forecast(
     averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike, q: ArrayLike, ahead: ArrayLike = 1
 ) -> Array:
     """A quantile of a later average of a price, given its consecutive time averages so far.
 
-    The first four arguments are those of `averages_logpdf`. Later periods take the last row's `mu`, `sigma` and
-    `horizon`. These are taken as known, so their standard errors do not widen the forecast.
+    The first four arguments are those of `averages_logpdf`. The last axis of `mu`, `sigma` or `horizon` may run past
+    the last row, into the later periods. Its last entry serves from there on. The parameters are taken as known, so
+    their standard errors do not widen the forecast.
 
     Args:
         averages: The last axis runs over the periods. Missing ones at the end count as rows.
@@ -176,7 +202,7 @@ def averages_forecast(
         >>> print(averages_forecast([100.0, 104.0, 97.0], mu=0.05, sigma=0.3, horizon=1 / 12, q=[0.05, 0.95]).round(1))
         [ 84.9 106.3]
     """
-    series = read_series(averages, mu, sigma, horizon)
+    series = read_series(averages, mu, sigma, horizon, may_run_on=True)
     check_pairing(labels_of({"averages": averages, "q": q, "ahead": ahead}, ["averages"]))
     points = read(q=q, ahead=ahead)
     seen = faults.readable(primals(points))
@@ -187,6 +213,8 @@ def averages_forecast(
     if "q" in seen:
         message = "q{entry} is {q:g}, but must be a probability. 95% is 0.95."
         faults.raise_at((seen["q"] < 0) | (seen["q"] > 1), message, q=seen["q"])
-    batch = np.broadcast_shapes(*map(shape_of, series.values()))[:-1]
+    batch = broadcast_shape(series, series)
     broadcast_shape({**points, "the batch of series": np.broadcast_to(0, batch)})
-    return _staged_forecast(may_have_missing(series["averages"]), *points.values(), *series.values())
+    lengths = np.array([length_of(value) for value in series.values()], np.int32)
+    arrays = with_padding(series, least_length(series))
+    return _staged_forecast(may_have_missing(series["averages"]), lengths, *points.values(), *arrays)

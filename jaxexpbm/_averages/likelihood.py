@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Plan
 from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
-from jaxexpbm._calls.arguments import broadcast_shape, promote, read, shape_of
-from jaxexpbm._calls.staging import Staged
+from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, promote, read, shape_of
+from jaxexpbm._calls.padding import padded, padded_length
+from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._checks import advice
 from jaxexpbm._checks.averages import check_series, in_use
 from jaxexpbm._checks.columns import as_column
@@ -22,9 +23,12 @@ from jaxexpbm._dates.series import check_consecutive
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.isolation import unless_void
 from jaxexpbm._engine.programs import is_readable, primals, with_rank_promotion
+from jaxexpbm._engine.resizing import resized
 from jaxexpbm._engine.sharding import over_explicit_axes
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless, positive
+
+_CHEAP_PERIODS = 64
 
 
 def may_have_missing(averages: Any) -> bool:
@@ -82,23 +86,48 @@ def _logpdf(has_missing: bool, *arguments: Any) -> Array:
 _staged_logpdf = Staged(_logpdf, static=1)
 
 
-def read_series(averages: Any, mu: Any, sigma: Any, horizon: Any) -> dict[str, Any]:
-    """The arguments as arrays or numbers, after the checks that Python can make."""
+def read_series(averages: Any, mu: Any, sigma: Any, horizon: Any, may_run_on: bool = False) -> dict[str, Any]:
+    """The arguments as arrays or numbers, after the checks that Python can make.
+
+    With `may_run_on`, a parameter's last axis may be longer than that of the averages.
+    """
     arguments = read(averages=averages, mu=mu, sigma=sigma, horizon=horizon)
     if shape_of(arguments["averages"])[1:] == (1,):
         arguments = {name: as_column(name, value) for name, value in arguments.items()}
-    seen = primals(arguments)
+    seen, rows = primals(arguments), length_of(arguments["averages"])
+    for name in [name for name, value in seen.items() if may_run_on and length_of(value) > rows > 1]:
+        whole = np.asarray(seen[name]) if is_readable(seen[name]) else seen[name]
+        if name != "mu":
+            on_later = advice.on_volatility if name == "sigma" else advice.on_signs
+            on_later({name: whole}, name, is_active=np.arange(whole.shape[-1]) >= rows)
+        seen = seen | {name: whole[..., :rows]}
     values, horizon = seen["averages"], seen["horizon"]
     check_consecutive(averages, values, horizon)
-    broadcast_shape(arguments)
+    broadcast_shape(seen)
     check_series(values, horizon, least=2)
     is_active = in_use(np.asarray(values)) if is_readable(values) else True
     advice.on_volatility(seen, "sigma", is_active)
-    advice.on_rates(seen, lambda: horizon * shape_of(values)[-1], "mu", is_active=is_active)
+    advice.on_rates(seen, lambda: horizon * rows, "mu", is_active=is_active)
     advice.on_price([seen["mu"]], seen["sigma"], horizon, ("mu", "sigma", "horizon"), is_active)
     return arguments
 
 
+def length_of(value: Any) -> int:
+    return (1, *shape_of(value))[-1]
+
+
+def with_padding(series: dict[str, Any], least: int = 4) -> list[Any]:
+    """The arguments, with missing periods at the end. Those with an axis of periods get one length."""
+    size = padded_length(max(map(length_of, series.values())), series, least)
+    return [padded(value, size, np.nan, common_dtype(*series.values())) for value in series.values()]
+
+
+def least_length(series: dict[str, Any]) -> int:
+    """Below which the filter's time is that of any call. A panel reaches it with shorter series."""
+    return max(4, _CHEAP_PERIODS // max(1, math.prod(broadcast_shape(series, series))))
+
+
+@entry_point
 def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizon: ArrayLike) -> Array:
     """The log-density of each of a price's consecutive time averages, given those before it.
 
@@ -125,4 +154,5 @@ def averages_logpdf(averages: ArrayLike, mu: ArrayLike, sigma: ArrayLike, horizo
         [-3.065  0.    -3.553]
     """
     arguments = read_series(averages, mu, sigma, horizon)
-    return _staged_logpdf(may_have_missing(arguments["averages"]), *arguments.values())
+    terms = _staged_logpdf(may_have_missing(arguments["averages"]), *with_padding(arguments, least_length(arguments)))
+    return resized(terms, length_of(arguments["averages"]) - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._calls.conversion import as_array
-from jaxexpbm._calls.labels import check_pairing, labels_of
+from jaxexpbm._calls.labels import check_pairing, labels_of, own_axes
 from jaxexpbm._engine.forms import flushed
 from jaxexpbm._engine.sharding import laid_out_alike
 
@@ -25,12 +25,12 @@ def shape_of(value: Any) -> tuple[int, ...]:
 
 
 def broadcast_shape(arguments: Mapping[str, Any], per_term: Collection[str] = ()) -> tuple[int, ...]:
-    """The shape of the result. The last axis of the arguments named in `per_term` runs over terms, and is left out."""
+    """The shape of the result. The `own_axes` of the arguments in `per_term` are left out."""
     shapes = {name: shape_of(value) for name, value in arguments.items() if shape_of(value)}
     if not shapes:
         return ()
     try:
-        return jnp.broadcast_shapes(*(shape[:-1] if name in per_term else shape for name, shape in shapes.items()))
+        return jnp.broadcast_shapes(*(s[: -len(own_axes(per_term, name)) or None] for name, s in shapes.items()))
     except ValueError:
         listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         terms = " and ".join(name for name in shapes if name in per_term)

@@ -29,7 +29,7 @@ from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
 from jaxexpbm._calls.staging import Staged, in_doubt, nans_allowed
 from jaxexpbm._calls.terms import Arguments
 from jaxexpbm._engine import devices
-from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_readable, is_traced, limited_to, primals
+from jaxexpbm._engine.programs import Effort, eager_jit, is_eager, is_on_one_device, is_readable, limited_to, primals
 from jaxexpbm._tables.layout import BOX
 
 LawOf = Callable[..., tuple[Any, Any]]  # from some of the arguments, by name, to t and m
@@ -43,10 +43,7 @@ _INTERPOLATED_FROM = 1 << 17  # points with one law, from which the interpolant 
 
 def is_plain(values: Any) -> bool:
     """Whether the values may be padded and moved: no trace is open, and none is spread over devices."""
-    if not is_eager() or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    arrays = [v for v in values if isinstance(v, Array)]
-    return not arrays or (not is_traced(arrays) and is_readable(*arrays) and len(devices.committed_to(arrays)) <= 1)
+    return is_eager() and is_on_one_device([v for v in values if isinstance(v, Array)])
 
 
 class _Call(NamedTuple):

@@ -13,11 +13,21 @@ class Labelled(np.ndarray):
     source: Any = None
 
 
+def own_axes(per_term: Collection[str], name: str) -> tuple[str, ...]:
+    """The last axes of an argument, which do not run over the batch.
+
+    `per_term` names the arguments that have one, for terms. Or it maps each name to what its own axes run over.
+    """
+    if name not in per_term:
+        return ()
+    return per_term[name] if isinstance(per_term, Mapping) else ("terms",)
+
+
 class Axis(NamedTuple):
     argument: str
     labels: Any  # a pandas index
     dimension: Any  # its name in xarray, or None
-    place: int  # where it broadcasts: 1 for the last axis of the batch, and 0 for an axis of terms
+    place: int  # where it broadcasts: 1 for the last axis of the batch, and 0 or less for its own axes
 
 
 def source_of(value: Any) -> Any:
@@ -37,7 +47,7 @@ def labels_of(given: Mapping[str, Any], per_term: Collection[str] = ()) -> list[
     for name, value in given.items():
         axes = axes_of(value)
         dimensions = source_of(value).dims if axes and not hasattr(source_of(value), "iloc") else [None] * len(axes)
-        first = len(axes) - (name in per_term)
+        first = len(axes) - len(own_axes(per_term, name))
         found += [Axis(name, *pair, first - k) for k, pair in enumerate(zip(axes, dimensions, strict=True))]
     return found
 
@@ -55,7 +65,7 @@ def check_order(axes: Sequence[Axis]) -> None:
 
 def check_pairing(axes: Sequence[Axis]) -> None:
     """`check_order`, for arguments that broadcast. It also raises where xarray would pair other dimensions."""
-    named = [axis for axis in axes if axis.dimension is not None and len(axis.labels) > 1]
+    named = [axis for axis in axes if axis.dimension is not None and len(axis.labels) > 1 and axis.place >= 0]
     for a, b in itertools.combinations(named, 2):
         if (a.dimension == b.dimension) != (a.place == b.place):
             raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 from jaxexpbm._calls.arguments import read
 from jaxexpbm._calls.dispatch import SMALL, Elementwise, LawOf
 from jaxexpbm._calls.fetching import fetched
+from jaxexpbm._calls.padding import with_padded_terms
 from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._calls.terms import Arguments, by_members, on_aligned
 from jaxexpbm._calls.times import as_checked, as_computed
@@ -20,6 +21,7 @@ R = TypeVar("R")
 Rewrite = Callable[[Arguments], Arguments]
 
 _NUMBERS = {float, bool}
+_SIZES = {"x", "t", "scale"}  # the arguments that may have any magnitude
 
 
 def _binder(function: Callable[..., Any], per_term: Collection[str]) -> Callable[[tuple, Arguments], Arguments]:
@@ -47,7 +49,8 @@ def _by_points(function: Callable[..., R]) -> Callable[..., R]:
 
     @functools.wraps(function)
     def call(**arguments: Any) -> R:
-        by_position = isolation.pointwise(lambda *values: function(**dict(zip(arguments, values, strict=True))))
+        sizes = [i for i, name in enumerate(arguments) if name in _SIZES]
+        by_position = isolation.pointwise(lambda *v: function(**dict(zip(arguments, v, strict=True))), sizes)
         return by_position(*arguments.values())
 
     return call
@@ -57,6 +60,7 @@ def public(
     check: Callable[[Arguments], Rewrite | None] = lambda _: None,
     *,
     per_term: Collection[str] = (),
+    amounts: str | None = None,
     points: Collection[str] = (),
     times: Collection[str] = (),
     shares: bool = False,
@@ -68,8 +72,9 @@ def public(
     Args:
         check: Raises or warns for bad arguments. It may return a function that rewrites them under `jit`, to use
             what only Python can see. Each such function gets a program of its own.
-        per_term: The arguments whose last axis runs over terms. The function then receives all of them `aligned`.
-            Without any it is elementwise, and receives NaN for None.
+        per_term: The arguments whose last axis runs over terms; see `labels.own_axes`. The function then receives all
+            of them `aligned`. Without any it is elementwise, and receives NaN for None.
+        amounts: The one of those in which a 0 drops a term. With it, the terms are padded outside `jit`.
         points: With `per_term`, the arguments that do not change the law of the sum, such as a strike.
         times: The arguments that are times from now. Within rounding of 0 they are 0, for the check too.
         shares: Whether it is fastest on a large batch in its first argument, with scalars for the others.
@@ -98,7 +103,8 @@ def public(
             arguments = bind(args, kwargs)
             largest_copy = math.inf if per_term else SMALL
             seen = as_checked(fetched(primals(arguments), largest_copy), times, per_term)
-            result = program(check(seen))(arguments)
+            checked = program(check(seen))
+            result = checked(with_padded_terms(arguments, per_term, amounts) if amounts else arguments)
             if explain is not None and is_readable(value := primals(result)):
                 explain(seen, fetched({"result": value}, SMALL)["result"])
             return result

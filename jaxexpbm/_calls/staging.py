@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxexpbm._engine import devices
 from jaxexpbm._engine.isolation import as_member
-from jaxexpbm._engine.programs import Effort, eager_jit, limited_to, primals, runs_at_once
+from jaxexpbm._engine.programs import Effort, bounded_jit, eager_jit, limited_to, primals, runs_at_once
 from jaxexpbm._engine.sharding import in_mesh_of
 
 P = ParamSpec("P")
@@ -110,8 +110,8 @@ class Staged:
                 doubts = [jnp.any(in_doubt(output, missing(*args[static:]))) for output in outputs]
             return result, functools.reduce(operator.or_, doubts)
 
-        self._complete = jax.jit(complete, static_argnums=range(static))
-        self._general = jax.jit(limited_to(Effort.GENERAL, complete), static_argnums=range(static))
+        self._complete = bounded_jit(complete, static)
+        self._general = bounded_jit(limited_to(Effort.GENERAL, complete), static)
         self._attempts = {e: eager_jit(limited_to(e, attempt), static) for e in (Effort.POLYNOMIAL, Effort.FAST_PATH)}
         self._is_final = is_final
 

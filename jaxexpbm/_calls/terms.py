@@ -1,7 +1,7 @@
 """Runs a public function in which the last axis of some arguments runs over terms, such as fixings."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, shape_of
+from jaxexpbm._calls.labels import own_axes
 from jaxexpbm._engine import isolation
 from jaxexpbm._engine.forms import flushed, unfolded, where
 from jaxexpbm._engine.programs import with_rank_promotion
@@ -21,14 +22,25 @@ Arguments = dict[str, Any]
 _MOST_TERMS = 100_000
 
 
+def _lengths(arguments: Arguments, per_term: Collection[str]) -> dict[str, dict[str, int]]:
+    """For each kind of own axis, its length in each argument that has it."""
+    found: dict[str, dict[str, int]] = {}
+    for name in per_term:
+        for kind, length in zip(own_axes(per_term, name)[::-1], shape_of(arguments.get(name))[::-1], strict=False):
+            found.setdefault(kind, {})[name] = length
+    return found
+
+
 def count_terms(arguments: Arguments, per_term: Collection[str]) -> int:
     """The number of terms. Raises unless all the shapes fit together."""
-    present = {name: value for name, value in arguments.items() if value is not None}
-    lengths = {name: shape_of(present[name])[-1] for name in per_term if shape_of(present.get(name))}
-    if len(set(lengths.values()) - {1}) > 1 or 0 in lengths.values():
-        listed = ", ".join(f"{name} has {n}" for name, n in lengths.items())
-        raise ValueError(f"The last axis runs over the terms, and needs one length of at least 1, but {listed}.")
-    broadcast_shape(present, per_term)
+    by_kind = _lengths(arguments, per_term)
+    for kind, lengths in by_kind.items():
+        if len(set(lengths.values()) - {1}) > 1 or 0 in lengths.values():
+            listed = ", ".join(f"{name} has {n}" for name, n in lengths.items())
+            axis = "One axis" if isinstance(per_term, Mapping) else "The last axis"
+            raise ValueError(f"{axis} runs over the {kind}, and needs one length of at least 1, but {listed}.")
+    broadcast_shape(arguments, per_term)
+    lengths = by_kind.get("terms", {})
     if (count := max(lengths.values(), default=1)) > _MOST_TERMS:
         raise ValueError(
             f"{max(lengths, key=lengths.__getitem__)} has {count:,} terms along its last axis, but at most "
@@ -39,18 +51,17 @@ def count_terms(arguments: Arguments, per_term: Collection[str]) -> int:
 
 
 def aligned(arguments: Arguments, per_term: Collection[str]) -> Arguments:
-    """Arrays of one type and one rank, with one axis more, of full length, for those that run over the terms."""
-    n = count_terms(arguments, per_term)
+    """Arrays of one type, whose batches have one rank. Their own axes follow, at full length."""
     present = {name: value for name, value in arguments.items() if value is not None}
+    full = {kind: max(lengths.values()) for kind, lengths in _lengths(present, per_term).items()}
     dtype = common_dtype(*present.values())
     rank = len(broadcast_shape(present, per_term))
 
     def align(name: str, value: Any) -> Array:
         array = flushed(unfolded(jnp.asarray(value)).astype(dtype))
-        if name not in per_term:
-            return lax.expand_dims(array, range(rank - array.ndim))
-        array = lax.expand_dims(array, range(rank + 1 - array.ndim))
-        return jnp.broadcast_to(array, (*array.shape[:-1], n))
+        own = [full.get(kind, 1) for kind in own_axes(per_term, name)]
+        array = lax.expand_dims(array, range(rank + len(own) - array.ndim))
+        return jnp.broadcast_to(array, (*array.shape[:rank], *own))
 
     return arguments | {name: align(name, value) for name, value in present.items()}
 
@@ -76,7 +87,8 @@ def by_members(
 
         places = [0, *(i for i, name in enumerate(given, 1) if name in points)]
         rank = len(broadcast_shape(given, per_term))
-        return isolation.memberwise(by_position, rank, places, is_void)(is_missing, *given.values())
+        of_batch = lambda result: (void := is_void(result)).all(range(rank, void.ndim))
+        return isolation.memberwise(by_position, rank, places, of_batch)(is_missing, *given.values())
 
     return call
 

@@ -107,11 +107,15 @@ def _check_futures(arguments: dict[str, Any], seen: dict[str, Any], is_future: n
     if (expiries := seen.get("expiries")) is not None:
         message = "expiries{entry} is {t}, earlier than one before it. No fixing may go back to an earlier contract."
         raise_at(falling(expiries, is_future), message, t=expiries)
-        message = (
-            "fixings{entry} is {t}, but the contract that it observes expires at {expiry}. Check the dates on which "
-            "the fixings roll to the next contract."
-        )
-        raise_at(is_future & has_expired(seen["fixings"], expiries), message, t=seen["fixings"], expiry=expiries)
+        check_expiries(seen["fixings"], expiries, is_future)
+
+
+def check_expiries(fixings: np.ndarray, expiries: np.ndarray, is_future: np.ndarray) -> None:
+    message = (
+        "fixings{entry} is {t}, but the contract that it observes expires at {expiry}. Check the dates on which the "
+        "fixings roll to the next contract."
+    )
+    raise_at(is_future & has_expired(fixings, expiries), message, t=fixings, expiry=expiries)
 
 
 def explain_futures(arguments: dict[str, Any], prices: Any) -> None:

@@ -74,6 +74,12 @@ def flushed(x: Array) -> Array:
     return where(abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
 
 
+def power_of_two(x: Array) -> Array:
+    """The power of 2 nearest to |x|, or 1 if there is none. To divide by it is exact. It has no derivative."""
+    rounded = lax.reduce_precision(abs(lax.stop_gradient(x)), jnp.finfo(jnp.result_type(x)).nexp, 0)
+    return where((rounded > 0) & (rounded < jnp.inf), rounded, 1)
+
+
 def as_data(table: np.ndarray) -> tuple[Array, ...]:
     """Each row of a table, as an array [entry, 1]. As literals in one loop, they could exhaust LLVM's memory."""
     return jnp.unstack(lax.optimization_barrier(jnp.asarray(table[..., None])))

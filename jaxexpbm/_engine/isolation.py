@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxexpbm._engine import programs, rules
 from jaxexpbm._engine.absorbing import times
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import power_of_two, where
 from jaxexpbm._engine.sharding import in_mesh_of
 from jaxexpbm._engine.versions import enable_x64
 
@@ -24,12 +24,14 @@ Function = Callable[..., Any]
 Moving = dict[int, Array]  # the tangents of some arguments, by position
 
 
-def _with_rule(function: Function, rule: Callable[[Sequence[Array], Moving], tuple[Any, Any]]) -> Function:
+def _with_rule(function: Function, rule: Callable[[Function, Sequence[Array], Moving], tuple[Any, Any]]) -> Function:
     """JAX traces the rule later than the call, when the caller's contexts may have ended.
 
     `scan` may drop the rule from a second derivative. The function's own derivatives then serve, which are the same.
     """
-    effort, has_x64 = programs.effort(), jax.config.read("jax_enable_x64")
+    has_x64 = jax.config.read("jax_enable_x64")
+    # The value keeps the methods of the call. It is traced whole, so that its derivative may still take others.
+    as_called = jax.jit(programs.limited_to(programs.effort(), function), inline=True)
 
     @contextlib.contextmanager
     def as_at_call(args: Sequence[Array]) -> Iterator[None]:
@@ -39,7 +41,7 @@ def _with_rule(function: Function, rule: Callable[[Sequence[Array], Moving], tup
     def jvp(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = {i: d for i, d in enumerate(tangents) if not isinstance(d, SymbolicZero) and _is_float(d)}
         with as_at_call(args):
-            return programs.limited_to(effort, rule)(args, moving)
+            return rule(as_called, args, moving)
 
     @jax.custom_jvp
     def isolated(*args: Array) -> Any:
@@ -53,28 +55,36 @@ def _is_float(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _with_partials(function: Function, argnums: Sequence[int], *args: Array) -> tuple[Any, list[Any]]:
+def _unit(argument: Array, is_size: bool) -> Array:
+    return power_of_two(argument) if is_size else jnp.ones_like(argument)
+
+
+def _with_partials(function: Function, sizes: Collection[int], argnums: Sequence[int], *args: Array) -> tuple[Any, Any]:
     """The function is traced once, so that its kernel gives all the partial derivatives in one pass."""
-    chosen = [args[i] for i in argnums]
-    value, linear = jax.linearize(rules.in_arguments(function, args, argnums), *chosen)
-    ones = [jnp.ones_like(a) for a in chosen]
+    value, linear = jax.linearize(rules.in_arguments(function, args, argnums), *(args[i] for i in argnums))
+    units = [_unit(args[i], i in sizes) for i in argnums]
 
     def partial(k: int) -> Any:
         # The derivative of the linear map, for its symbolic zeros. A real 0 would meet the others' infinities.
-        slopes = rules.partial_derivative(linear, k)(*ones)
+        slopes = jax.jvp(rules.in_arguments(linear, units, [k]), [units[k]], [units[k]])[1]
         return jax.tree.map(lambda v, slope: where(jnp.isnan(v), jnp.nan, slope), value, slopes)
 
     return value, [partial(k) for k in range(len(argnums))]
 
 
-def pointwise(function: Function) -> Function:
-    """For an elementwise function of arrays. Each of its results must have the shape of all the arguments together."""
+def pointwise(function: Function, sizes: Collection[int] = ()) -> Function:
+    """For an elementwise function of arrays. Each of its results must have the shape of all the arguments together.
 
-    def rule(args: Sequence[Array], moving: Moving) -> tuple[Any, Any]:
-        value, partials = pointwise(functools.partial(_with_partials, function, list(moving)))(*args)
+    `sizes` are the positions of positive arguments of any magnitude. Their partial derivatives are taken per unit of
+    that magnitude, so that the second ones stay within the range of the type.
+    """
+
+    def rule(function: Function, args: Sequence[Array], moving: Moving) -> tuple[Any, Any]:
+        value, partials = pointwise(functools.partial(_with_partials, function, sizes, list(moving)), sizes)(*args)
+        steps = [d / _unit(args[i], True) if i in sizes else d for i, d in moving.items()]
 
         def tangent(value: Array, *partials: Array) -> Array:
-            return rules.total(value, list(map(times, moving.values(), partials)))
+            return rules.total(value, list(map(times, steps, partials)))
 
         return value, jax.tree.map(tangent, value, *partials)
 
@@ -116,11 +126,12 @@ def memberwise(
         is_void: From the results to the members that have none.
     """
 
-    def rule(args: Sequence[Array], moving: Moving) -> tuple[Any, Any]:
-        laws = jnp.broadcast_shapes((1,) * rank, *(a.shape[:rank] for i, a in enumerate(args) if i not in points))
+    def rule(function: Function, args: Sequence[Array], moving: Moving) -> tuple[Any, Any]:
+        batches = [jnp.shape(a)[:rank] for i, a in enumerate(args) if i not in points]
+        laws = jnp.broadcast_shapes((1,) * rank, *batches)
 
         def spread(i: int, a: Array) -> Array:
-            return jnp.broadcast_to(a, jnp.broadcast_shapes(laws, a.shape[:rank]) + a.shape[rank:])
+            return jnp.broadcast_to(a, jnp.broadcast_shapes(laws, jnp.shape(a)[:rank]) + jnp.shape(a)[rank:])
 
         moved = rules.in_arguments(function, args, list(moving))
         value, linear = jax.linearize(moved, *(spread(i, args[i]) for i in moving))

@@ -21,6 +21,8 @@ from jaxexpbm._engine.versions import enable_x64, get_opaque_trace_state
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_KEPT_SHAPES = 24  # of each function
+
 
 class Effort(enum.Flag):
     """The kinds of method that a program holds."""
@@ -74,6 +76,13 @@ def is_readable(*values: Any) -> bool:
     return all(not isinstance(v, jax.core.Tracer) and getattr(v, "is_fully_addressable", True) for v in values)
 
 
+def is_on_one_device(values: Any) -> bool:
+    """Whether no mesh is set, and no array among the values is traced or spread over devices."""
+    arrays = [v for v in jax.tree.leaves(values) if isinstance(v, jax.Array)]
+    is_local = not arrays or (is_readable(*arrays) and len(devices.committed_to(arrays)) <= 1)
+    return is_local and jax.sharding.get_abstract_mesh().empty
+
+
 def effort() -> Effort:
     return _effort.value
 
@@ -111,15 +120,29 @@ def limited_to(effort: Effort, function: Callable[..., Any]) -> Callable[..., An
     return limited
 
 
+def bounded_jit(
+    function: Callable[..., Any], static: int = 0, options: Callable[[], Any] = lambda: None
+) -> Callable[..., Any]:
+    """`jax.jit` with the first arguments static, which keeps the programs of the latest shapes alone.
+
+    JAX keeps thousands. Each holds hundreds of memory maps, of which Linux allows 65,530 before LLVM aborts.
+    """
+
+    @functools.lru_cache(_KEPT_SHAPES)
+    def jitted(*_: Any) -> Callable[..., Any]:
+        own = functools.wraps(function)(lambda *args: function(*args))  # JAX's caches live as long as this does
+        return jax.jit(own, static_argnums=range(static), compiler_options=options())
+
+    def call(*args: Any) -> Any:
+        shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args[static:])]
+        return jitted(bool(options()), args[:static], *shapes)(*args)
+
+    return call
+
+
 def eager_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """`jax.jit` for use outside any other, with the first arguments static. JAX allows no options under `grad`."""
-
-    @functools.cache
-    def jitted(with_options: bool) -> Callable[..., Any]:
-        options = _for_short_compilation() if with_options else None
-        return jax.jit(function, static_argnums=range(static), compiler_options=options)
-
-    return lambda *args: jitted(is_eager())(*args)
+    """`bounded_jit` for use outside any other. JAX allows no options under `grad`."""
+    return bounded_jit(function, static, lambda: _for_short_compilation() or None if is_eager() else None)
 
 
 def with_rank_promotion(function: Callable[P, R]) -> Callable[P, R]:

@@ -62,11 +62,14 @@ class RowMethod(NamedTuple):
         attempt: Gives an `Attempt`. It is never differentiated. The points of other groups are NaN.
         function: Gives the same values, for their derivatives. None if those are 0.
         work: The numbers in the work arrays of one row.
+        parts: For a value that is a sum of varying length: from the group to that length. `function` then gives the
+            summand that its keyword `part` names, or 0 past the end. Reverse mode could not run such a loop backwards.
     """
 
     attempt: Callable[..., Attempt]
     function: Callable[..., Array] | None
     work: int
+    parts: Callable[[Array], Array] | None = None
 
     def chunk(self, on_cpu: bool, stored_steps: int = 1) -> int:
         """The rows to a step. On an accelerator memory bounds them, and reverse mode keeps the work of every term."""

@@ -38,10 +38,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from jaxexpbm._engine import absorbing, programs, row_methods, rules, status
+from jaxexpbm._engine import programs, row_methods, rules, status
 from jaxexpbm._engine.forms import materialise, where
 from jaxexpbm._engine.row_methods import Arrays, RowMethod
-from jaxexpbm._engine.sharding import on_each_shard, vary_together
+from jaxexpbm._engine.sharding import counted_loop, on_each_shard, vary_like, vary_together
 
 _rows_p = Primitive("jaxexpbm_rows")
 
@@ -81,9 +81,9 @@ def _results_like(derivative: _Derivative | None) -> tuple[int, ...]:
 @functools.cache
 def _on_leaves(method: RowMethod, structure: Any) -> RowMethod:
     def flat(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda group, points, *leaves: function(group, points, jax.tree.unflatten(structure, leaves))
+        return lambda group, x, *leaves, **part: function(group, x, jax.tree.unflatten(structure, leaves), **part)
 
-    return RowMethod(flat(method.attempt), method.function and flat(method.function), method.work)
+    return method._replace(attempt=flat(method.attempt), function=method.function and flat(method.function))
 
 
 def by_rows(
@@ -93,6 +93,8 @@ def by_rows(
 
     `rows` is a pytree of arrays whose last axis runs over the terms. Along an axis where only the points vary, they
     share one row. `start` is the method at which each row begins.
+
+    A point that is NaN has the derivative 0, so that it spoils no other. `isolation.memberwise` gives it its NaN.
     """
     rank = max(points.ndim, valid.ndim)
     points, valid = jnp.broadcast_arrays(*(lax.expand_dims(a, range(rank - a.ndim)) for a in (points, valid)))
@@ -102,12 +104,7 @@ def by_rows(
     assert len(methods) <= status.MOST_METHODS, "a point's method must fit the bits of its status"
     first = where(valid & ~jnp.isnan(points) & (start < len(methods)), status.pending(start), status.FAILED)
     last, value = _bind(first, points, *leaves, methods=methods, derivative=None)
-    # The derivatives of the primitive pass over a point that has failed, and get their NaN here.
-    return rules.with_tangent(_nan_where_failed, value, value), status.is_absolute_only(last)
-
-
-def _nan_where_failed(value: Array, _: Sequence[Array], tangents: Sequence[Any]) -> Array:
-    return absorbing.times(tangents[0], where(jnp.isnan(value), jnp.nan, jnp.ones_like(value)))
+    return value, status.is_absolute_only(last)
 
 
 def _bind(statuses: Array, *args: Array, **params: Any) -> list[Array]:
@@ -142,15 +139,26 @@ def _derivatives(
     like = _results_like(derivative)
     is_result_pointwise = [is_pointwise[i] for i in like]
 
-    def of_method(function: Callable[..., Array], group: Array, is_active: Array, args: Arrays) -> Arrays:
-        def masked(points: Array, *rows: Array) -> list[Array]:
-            return [where(is_active, function(group, _mask_padding(is_active, points), *rows), 0)]
+    def of_method(method: Any, group: Array, is_active: Array, args: Arrays) -> Arrays:
+        operands = _unsorted(args, is_pointwise)
 
-        return _sorted(derivative(masked, *_unsorted(args, is_pointwise)), is_result_pointwise)
+        def share(**part: Array) -> list[Array]:
+            def masked(points: Array, *rows: Array) -> list[Array]:
+                return [where(is_active, method.function(group, _mask_padding(is_active, points), *rows, **part), 0)]
+
+            return derivative(masked, *operands)
+
+        def add(part: Array, totals: list[Array]) -> list[Array]:
+            return jax.tree.map(jnp.add, totals, share(part=part))
+
+        if method.parts is None:
+            return _sorted(share(), is_result_pointwise)
+        zeros = vary_like([jnp.zeros_like(operands[i]) for i in like], operands)
+        return _sorted(counted_loop(0, method.parts(group).max(), add, zeros), is_result_pointwise)
 
     stored_steps = args[1].shape[1] if derivative.is_reversed else 1
     tasks: dict[int, Any] = {
-        index: (functools.partial(of_method, method.function), method.chunk(on_cpu, stored_steps))
+        index: (functools.partial(of_method, method), method.chunk(on_cpu, stored_steps))
         for index, method in enumerate(methods)
         if method.function is not None
     }

@@ -10,10 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxexpbm._averages import filter
 from jaxexpbm._averages.filter import Plan
-from jaxexpbm._averages.likelihood import may_have_missing
+from jaxexpbm._averages.likelihood import may_have_missing, with_padding
 from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls.arguments import promote, read
-from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import entry_point, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._checks.averages import check_series, in_use
@@ -29,8 +28,7 @@ from jaxexpbm._numerics.scans import before
 from jaxexpbm._numerics.special import nan_unless, positive
 from jaxexpbm._search.status import first_index
 
-# Outside `jit`, a series is lengthened to this times a power of 4, so that the next seldom compiles.
-_PADDED_TO = 1024
+_LEAST_PADDED = 1024  # periods. A fit takes long to compile, and its filter skips the padding
 _THETA = 2 - math.sqrt(3)  # of Working's MA(1) model, whose correlation theta / (1 + theta^2) is 1 / 4
 _LAGS = 4  # which leave theta^5 of it
 _LEAST = 3  # averages, for two changes and two parameters
@@ -54,7 +52,7 @@ def _start(periods: Periods) -> tuple[Array, Array, Array]:
 
 
 @with_rank_promotion
-def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any, dated: Array) -> FitResult:
+def _fit(has_missing: bool, robust: Array, averages: Any, horizon: Any, dated: Array) -> FitResult:
     averages, horizon = map(replicated, promote(averages, horizon))
     is_active = in_use(averages)
     horizon = horizon if horizon.size == 1 else where(is_active, horizon, 1)
@@ -83,7 +81,7 @@ def _fit(has_missing: bool, robust: bool, averages: Any, horizon: Any, dated: Ar
     return result._replace(loglik=result.loglik - jnp.log(where(has_term, averages, 1)).sum(), _reading=reading)
 
 
-_staged_fit = staged_fit(_fit, static=2)
+_staged_fit = staged_fit(_fit, static=1)
 
 
 @entry_point
@@ -115,13 +113,5 @@ def fit_averages(averages: ArrayLike, horizon: ArrayLike | None = None, *, robus
     series = in_order(averages, columns["averages"], columns.get("horizon"))
     columns = {"averages": series.averages, "horizon": series.horizon}
     check_series(**columns, least=_LEAST)
-    if is_plain(columns.values()):
-        n = len(columns["averages"])
-        more = (0, _PADDED_TO * 4 ** max(0, math.ceil(math.log(n / _PADDED_TO, 4))) - n)
-        columns = {
-            name: np.pad(np.asarray(c) * 1.0, more, constant_values=np.nan) if np.ndim(c) else c
-            for name, c in columns.items()
-        }
-    return _staged_fit(
-        may_have_missing(columns["averages"]), bool(robust), *columns.values(), np.array(series.dated, np.int32)
-    )
+    arrays = with_padding(columns, least=_LEAST_PADDED)
+    return _staged_fit(may_have_missing(series.averages), np.bool_(robust), *arrays, np.array(series.dated, np.int32))

@@ -79,7 +79,7 @@ class _LeastSquares(NamedTuple):
         )
         return start.problem(objective, bad_row), _Book(quotes, targets, defined)
 
-    def report(self, problem: Problem, found: Minimum, notes: _Book) -> tuple[Calibration, Array]:
+    def report(self, problem: Problem, found: Minimum, notes: _Book, *_: Any) -> tuple[Calibration, Array]:
         objective, box = problem.objective, problem.limits.box
         assert isinstance(objective, Squares)
         found = with_lost_direction(with_plateau(found, objective, box))

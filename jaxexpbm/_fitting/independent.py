@@ -80,7 +80,7 @@ def _starting_t(location: Array, variance: Array, nu: Array | None, log_scale: A
 
 
 @with_rank_promotion
-def _fit(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> FitResult:
+def _fit(axis_name: Hashable | None, robust: Array, columns: dict[str, Any]) -> FitResult:
     held, sample, bad_row = _promoted(columns, axis_name)
     x = held.pop("x")
     free = [name for name in ("t", "nu", "scale") if name not in held]
@@ -112,7 +112,7 @@ def _fit(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> F
     return maximise(functools.partial(density.logpdf, x, **held), decode, free, sample, bad_row, robust=robust)
 
 
-_staged_fit = staged_fit(_fit, static=2)
+_staged_fit = staged_fit(_fit, static=1)
 
 
 def fit(
@@ -148,10 +148,10 @@ def fit(
     """
     if t is not None and nu is not None and scale is not None:
         raise ValueError("There is nothing to estimate: set at least one of t, nu and scale to None.")
-    return _staged_fit(axis_name, bool(robust), _columns({"x": x}, t=t, nu=nu, scale=scale, weights=weights))
+    return _staged_fit(axis_name, np.bool_(robust), _columns({"x": x}, t=t, nu=nu, scale=scale, weights=weights))
 
 
-def _fit_gbm(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) -> FitResult:
+def _fit_gbm(axis_name: Hashable | None, robust: Array, columns: dict[str, Any]) -> FitResult:
     data, sample, bad_row = _promoted(columns, axis_name)
     start = data["start"]
     average = data["average"]
@@ -182,7 +182,7 @@ def _fit_gbm(axis_name: Hashable | None, robust: bool, columns: dict[str, Any]) 
     )
 
 
-_staged_fit_gbm = staged_fit(_fit_gbm, static=2)
+_staged_fit_gbm = staged_fit(_fit_gbm, static=1)
 
 
 def fit_gbm(
@@ -217,4 +217,4 @@ def fit_gbm(
         0.19 +- 0.06
     """
     columns = _columns({"start": start, "average": average, "horizon": horizon}, end=end, weights=weights)
-    return _staged_fit_gbm(axis_name, bool(robust), columns)
+    return _staged_fit_gbm(axis_name, np.bool_(robust), columns)

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import matmul, where
+from jaxexpbm._engine.forms import matmul, power_of_two, where
 from jaxexpbm._engine.lifting import Lifted, hoist
-from jaxexpbm._fitting.jacobians import Jacobian, with_jacobian
+from jaxexpbm._fitting.jacobians import with_jacobian
 from jaxexpbm._fitting.messages import Caveat
 from jaxexpbm._fitting.objectives import Likelihood
 from jaxexpbm._fitting.optimise import Minimum, Problem, as_value_of, minimise
 from jaxexpbm._fitting.results import FitResult
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.domain import NARROW
-from jaxexpbm._numerics.special import by_type, epsilon, nan_unless, power_of_two
+from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
 from jaxexpbm._search.quadratics import reciprocal, restricted
 from jaxexpbm._search.state import Limits
 from jaxexpbm._search.status import NOBODY, Status, first_index, first_that_holds
@@ -32,17 +32,21 @@ def mean_likelihood(
     return Likelihood(formula, reverse, numbers, Sample(sample.weights / count, sample.axis_name), unit, count)
 
 
-def covariance_at(found: Minimum, objective: Likelihood, robust: bool) -> Array:
+def covariance_at(found: Minimum, objective: Likelihood, robust: Array | bool) -> Array:
     """The covariance of x, with the parameters on bounds taken as fixed. The robust one is White's (1982) sandwich."""
     hessian = as_value_of(Likelihood.hessian, found.expansion.extras.hessian, objective, found.x)
     information = restricted(hessian, found.is_inside)
     scale = reciprocal(jnp.sqrt(abs(jnp.diagonal(information))))
     scales = scale[:, None] * scale[None]
     covariance = jnp.linalg.inv(information * scales) * scales
-    if robust:
-        scores = objective.sample.mask_padding(with_jacobian(objective.rows, found.x, objective.reverse)[1])
-        spread = objective.sample.over_shards(Jacobian(scores).gram(objective.sample.weights))
-        covariance = matmul(covariance, matmul(restricted(spread, found.is_inside), covariance))
+    if robust is not False:
+        known = found.expansion.extras.spread
+        spread = (
+            objective.spread(found.x) if known is None else as_value_of(Likelihood.spread, known, objective, found.x)
+        )
+        covariance = where(
+            robust, matmul(covariance, matmul(restricted(spread, found.is_inside), covariance)), covariance
+        )
     return covariance / objective.count
 
 
@@ -81,7 +85,7 @@ def maximise(
     sample: Sample,
     bad_row: Array,
     *,
-    robust: bool,
+    robust: Array,
     is_enough: Array | bool = True,
 ) -> FitResult:
     """Maximise the weighted sum of `log_density(**decode(theta))`, from theta = 0.

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxexpbm._calls.arguments import common_dtype
 from jaxexpbm._calls.conversion import as_array
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import power_of_two, where
 from jaxexpbm._engine.isolation import as_member
 from jaxexpbm._engine.lifting import Lifted, lift
 from jaxexpbm._engine.programs import Effort, is_eager, is_readable, is_traced, limited_to
@@ -25,7 +25,7 @@ from jaxexpbm._fitting.optimizers import Optimizer, frozen_by, read_optimizer
 from jaxexpbm._fitting.repairs import repaired
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._fitting.stepwise import Outcome, Stepwise
-from jaxexpbm._numerics.special import epsilon, power_of_two
+from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search.box import Box, clip, excludes
 from jaxexpbm._search.state import Limits
 from jaxexpbm._search.status import Status
@@ -110,7 +110,7 @@ class Fit(Hashable, Protocol):
     ) -> tuple[Problem, Any]:
         """The problem, and notes for `report`. `defined` tells the rows that are finite at the start."""
 
-    def report(self, problem: Problem, found: Minimum, notes: Any) -> tuple[Any, Array]:
+    def report(self, problem: Problem, found: Minimum, notes: Any, *options: Any) -> tuple[Any, Array]:
         """The result, with vectors for its parameters; and the model's rows there."""
 
 
@@ -145,6 +145,7 @@ def run(
     first_rows: Array,
     is_weighted: bool,
     progress: bool,
+    options: tuple = (),
 ) -> Any:
     """The fit's result. Outside `jit`, one formula is compiled once, and at first without its slow methods.
 
@@ -157,6 +158,7 @@ def run(
         first_rows: At the start.
         is_weighted: Whether a row may have weight 0, and so need not be finite. Otherwise the search shows it.
         progress: Whether to print each step, if no transformation is open.
+        options: Static ones for `fit.report`. The search is compiled once for all of them.
     """
     start, optimizer = setup.start, setup.optimizer
     start = start._replace(x=vary_like(start.x, (start, first_rows, weights, data)))
@@ -178,7 +180,7 @@ def run(
 
         def whole(*arguments: Any) -> Any:
             problem, notes = fit.pose(formula, *arguments)
-            return fit.report(problem, minimise(problem, Descent.of(optimizer, *size)), notes)[0]
+            return fit.report(problem, minimise(problem, Descent.of(optimizer, *size)), notes, *options)[0]
 
         # The caller may differentiate the fit in reverse mode.
         return as_member(whole, *arguments(formula, numbers, start, True))
@@ -187,7 +189,7 @@ def run(
 
     def search(formula: Lifted, numbers: list, effort: Effort) -> Outcome:
         keyed = formula.keyed(numbers, start.x, order=fit.order, reverse=fit.reverse)
-        program = functools.partial(_compiled(fit, keyed, first, effort), progress=progress)
+        program = functools.partial(_compiled(fit, keyed, first, effort), progress=progress, options=options)
         outcome = program(*arguments(keyed, numbers, start, fit.reverse))
         if outcome.result.converged or not (start.unit < _TINY_START).any():
             return outcome

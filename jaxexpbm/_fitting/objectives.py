@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._fitting.jacobians import columns, linearise, with_jacobian
+from jaxexpbm._fitting.jacobians import Jacobian, columns, linearise, with_jacobian
 from jaxexpbm._fitting.sample import Sample
 from jaxexpbm._numerics.special import by_type, epsilon
 from jaxexpbm._search import descent
@@ -27,6 +27,13 @@ STATIC = {"static": True}
 
 def is_large(rows: int, parameters: int) -> bool:
     return max(rows, parameters) * parameters**2 > _MOST_WORK
+
+
+class SecondOrder(NamedTuple):
+    rows: Array
+    gradient: Array
+    hessian: Array
+    jacobian: Array | None  # of the rows, which forward mode gives at no further cost
 
 
 @dataclass(frozen=True)
@@ -88,26 +95,25 @@ class Objective:
         return (jax.grad if self._is_reversed(x) else jax.jacfwd)(self.value)(x)
 
     def hessian(self, x: Array) -> Array:
-        return self.to_second_order(x)[2]
+        return self.to_second_order(x).hessian
 
-    def to_second_order(self, x: Array) -> tuple[Array, Array, Array]:
-        """The rows, the gradient and the Hessian."""
-
+    def to_second_order(self, x: Array) -> SecondOrder:
         def with_rows(x: Array) -> tuple[Array, Array]:
             rows = self.rows(x)
             return self.total(rows), rows
 
         if self._is_reversed(x):
             gradient, pullback, rows = jax.vjp(jax.grad(with_rows, has_aux=True), x, has_aux=True)
-            return rows, gradient, columns(lambda v: pullback(v)[0], x)
+            return SecondOrder(rows, gradient, columns(lambda v: pullback(v)[0], x), None)
         first_order: Any = jax.jacfwd(with_rows, has_aux=True)
-        (gradient, rows), (hessian, _) = with_jacobian(first_order, x)
-        return rows, gradient, hessian
+        (gradient, rows), (hessian, of_rows) = with_jacobian(first_order, x)
+        return SecondOrder(rows, gradient, hessian, of_rows)
 
 
 class _Terms(NamedTuple):
     rows: Array
     hessian: Array
+    spread: Array | None  # as `Likelihood.spread`, if it came at no further cost
 
 
 @jax.tree_util.register_dataclass
@@ -132,9 +138,17 @@ class Likelihood(Objective):
         """The mean of the scores is at most their root mean square."""
         return 1.0
 
+    def _spread_of(self, scores: Array) -> Array:
+        return self.sample.over_shards(Jacobian(self.sample.mask_padding(scores)).gram(self.sample.weights))
+
+    def spread(self, x: Array) -> Array:
+        """The mean outer product of the rows' gradients."""
+        return self._spread_of(with_jacobian(self.rows, x, self.reverse)[1])
+
     def expand(self, box: Box | None, x: Array) -> Expansion:
         """The tolerances do not read the value, so a constant in the likelihood changes nothing."""
-        rows, gradient, hessian = self.to_second_order(x)
+        rows, gradient, hessian, scores = self.to_second_order(x)
+        terms = _Terms(rows, hessian, None if scores is None else self._spread_of(scores))
         value = self.total(rows)
         eps = epsilon(x)
         diagonal = abs(jnp.diagonal(hessian))
@@ -146,6 +160,4 @@ class Likelihood(Objective):
         goal = within(jnp.minimum(_STANDARD_ERRORS / jnp.sqrt(self.count), by_type(x, float64=4e-9, float32=1e-3)))
         # The rounding of terms of size 1, and that of x.
         limit = within(jnp.sqrt(10 * eps + (diagonal * (4 * eps * x) ** 2).sum()))
-        return Expansion(
-            value, gradient, Hessian(gradient, hessian), self.rounding(value), goal, limit, _Terms(rows, hessian)
-        )
+        return Expansion(value, gradient, Hessian(gradient, hessian), self.rounding(value), goal, limit, terms)

@@ -37,7 +37,6 @@ class _MaximumLikelihood(NamedTuple):
     """A `models.Fit`."""
 
     reverse: bool
-    robust: bool
     order: int = 2
 
     def pose(self, formula: Lifted, numbers: list, start: Start, weights: Array, defined: Array, *_: Any) -> Any:
@@ -47,14 +46,15 @@ class _MaximumLikelihood(NamedTuple):
         objective = mean_likelihood(formula, numbers, sample, ~is_bad.any() & start.is_valid, start.unit, self.reverse)
         return start.problem(objective, first_index(is_bad)), None
 
-    def report(self, problem: Problem, found: Minimum, notes: None) -> tuple[FitResult, Array]:
+    def report(self, problem: Problem, found: Minimum, notes: None, *options: Any) -> tuple[FitResult, Array]:
+        (robust,) = options
         objective = problem.objective
         assert isinstance(objective, Likelihood)
         found = with_run_off(found)
-        covariance = covariance_at(found, objective, self.robust)
+        covariance = covariance_at(found, objective, robust)
         estimates = nan_unless(jnp.isfinite(found.value), found.x * objective.unit)
         estimated = may_move(problem.limits.box, found.x).sum()
-        return summarise(found, objective, estimates, covariance, objective.unit, estimated, self.robust), found.rows
+        return summarise(found, objective, estimates, covariance, objective.unit, estimated, robust), found.rows
 
 
 def _read_rows(rows: Any) -> Array:
@@ -139,12 +139,13 @@ def fit_model(
 
     reverse = optimizer is not None or len(x) > FEW_PARAMETERS or is_large(len(rows), len(x))
     result = models.run(
-        _MaximumLikelihood(reverse, bool(robust)),
+        _MaximumLikelihood(reverse),
         lambda x: [replicated(jnp.asarray(loglik(setup.unravel(x), *args), x.dtype))],
         setup,
         weights=jnp.broadcast_to(jnp.asarray(column, x.dtype), rows.shape),
         first_rows=rows,
         is_weighted=np.ndim(column) > 0,
         progress=progress,
+        options=(bool(robust),),
     )
     return result._replace(params=setup.unravel(result.params), stderr=setup.unravel(result.stderr))

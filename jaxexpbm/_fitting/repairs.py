@@ -8,11 +8,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import power_of_two, where
 from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.sharding import varies_like
 from jaxexpbm._fitting.sample import Sample
-from jaxexpbm._numerics.special import epsilon, power_of_two
+from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search.box import Box, clip
 
 _NUDGE = 0.01

@@ -12,7 +12,7 @@ from jax import Array
 from jaxexpbm._engine.programs import Effort, eager_jit, limited_to
 from jaxexpbm._engine.sharding import in_mesh_of
 from jaxexpbm._fitting import optimise
-from jaxexpbm._fitting.optimise import Descent, Minimum, Problem
+from jaxexpbm._fitting.optimise import Descent, Problem
 from jaxexpbm._search import descent, trust_region
 from jaxexpbm._search.state import State
 
@@ -67,7 +67,7 @@ class Stepwise:
 
     Args:
         pose: From the fit's arguments to its problem, and to notes for `report`.
-        report: From the problem, its minimum and the notes to the result, and the formula's rows there.
+        report: From the problem, its minimum, the notes and its options to the result, and the formula's rows there.
         first: The descent, if there is one.
         effort: The kinds of method that the programs hold.
     """
@@ -75,17 +75,17 @@ class Stepwise:
     def __init__(
         self,
         pose: Callable[..., tuple[Problem, Any]],
-        report: Callable[[Problem, Minimum, Any], tuple[Any, Array]],
+        report: Callable[..., tuple[Any, Array]],
         first: Descent | None,
         effort: Effort,
     ) -> None:
-        def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+        def compiled(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
             @functools.wraps(function)
             def in_mesh(*args: Any) -> Any:
                 with in_mesh_of(args):
                     return function(*args)
 
-            return eager_jit(limited_to(effort, in_mesh))
+            return eager_jit(limited_to(effort, in_mesh), static)
 
         def begin(*args: Any) -> tuple[Problem, Any, State, descent.State | None]:
             problem, notes = pose(*args)
@@ -102,16 +102,16 @@ class Stepwise:
             value = problem.objective.reported(state.best.expansion.value)
             return state, _Glance(trust_region.is_running(state), state.counts.steps, value)
 
-        def finish(problem: Problem, state: State, notes: Any) -> Outcome:
-            return Outcome(*report(problem, optimise.minimum_of(problem, state), notes), state.met_nan)
+        def finish(options: tuple, problem: Problem, state: State, notes: Any) -> Outcome:
+            return Outcome(*report(problem, optimise.minimum_of(problem, state), notes, *options), state.met_nan)
 
-        self._begin, self._finish = compiled(begin), compiled(finish)
+        self._begin, self._finish = compiled(begin), compiled(finish, static=1)
         self._descend, self._search = compiled(descend), compiled(search)
 
-    def __call__(self, *args: Any, progress: bool) -> Outcome:
+    def __call__(self, *args: Any, progress: bool, options: tuple) -> Outcome:
         problem, notes, state, descending = self._begin(*args)
         show = _Printer(problem.objective.label) if progress else None
         if descending is not None:
             descended = _in_legs(self._descend, problem, descending, show)
             state = trust_region.starting_from(state, descended.best.x, descended.steps)
-        return self._finish(problem, _in_legs(self._search, problem, state, show), notes)
+        return self._finish(options, problem, _in_legs(self._search, problem, state, show), notes)

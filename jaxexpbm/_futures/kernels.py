@@ -1,24 +1,27 @@
-"""The time value of an option on many such sums, each at the resolution that it needs."""
+"""The time value of an option on many such sums: as a basket if that serves, and else by the recursion."""
 
 import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxexpbm._baskets import kernels as baskets
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.row_methods import Attempt, RowMethod, in_blocks
 from jaxexpbm._engine.rows import by_rows
 from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._futures import recursion
-from jaxexpbm._futures.links import Chain
+from jaxexpbm._futures.links import Futures, chain_of
 from jaxexpbm._futures.recursion import Conditional, LastCoefficients
 from jaxexpbm._numerics.special import by_type
 
-_SIZES = ((8, 56), (16, 112), (48, 512))  # Gauss-Hermite nodes, and points of the series
+_SIZES = ((8, 56), (16, 112), (48, 512))  # of each method's recursion: Gauss-Hermite nodes, and points of the series
+# Up to so many terms, the first method is that of a basket. Its cost grows as their cube, and the recursion's linearly.
+_MOST_IN_BASKET = 320
+_LARGEST_ESTIMATE = {"float64": 5e-11, "float32": 3e-6}  # of a basket's error, for errors of 1e-10 and 1e-5
 
 # The second run of a stressed law. These were tuned against a quadrature, on random laws of two and three terms.
 _STRETCH = 1.05  # which mostly cuts the error to a tenth, so that the difference is about the first run's error
@@ -42,8 +45,8 @@ def _at(law: Conditional, y: Array) -> Array:
     return in_blocks(value, y, law.coefficients.shape[-1])
 
 
-def _value(index: int, _: Array, y: Array, chain: Chain) -> Array:
-    return _at(recursion.law(chain, *_SIZES[index])[0], y)
+def _value(index: int, _: Array, y: Array, futures: Futures) -> Array:
+    return _at(recursion.law(chain_of(futures), *_SIZES[index])[0], y)
 
 
 def _suffices(index: int, last: LastCoefficients) -> Array:
@@ -58,8 +61,8 @@ def _served_if(is_accurate: Array, value: Array, index: int, group: Array) -> At
     return Attempt(where(value < 0, 0, value), where(is_accurate, index, index + 1), group)
 
 
-def _attempt(index: int, group: Array, y: Array, chain: Chain) -> Attempt:
-    law, last = recursion.law(chain, *_SIZES[index])
+def _attempt(index: int, group: Array, y: Array, futures: Futures) -> Attempt:
+    law, last = recursion.law(chain_of(futures), *_SIZES[index])
     return _served_if(_suffices(index, last), _at(law, y), index, group)
 
 
@@ -72,7 +75,7 @@ class _Runs(NamedTuple):
     is_accurate: Array
 
 
-def _last_attempt(index: int, group: Array, y: Array, chain: Chain) -> Attempt:
+def _last_attempt(index: int, group: Array, y: Array, futures: Futures) -> Attempt:
     """A law that fails the check of its last coefficients may still be served, to 1e-6 of the forward.
 
     Those coefficients no longer bound the error there: they may be a thousand times too large, or half its size. So
@@ -80,7 +83,7 @@ def _last_attempt(index: int, group: Array, y: Array, chain: Chain) -> Attempt:
     the law, since at a single point two errors may cancel. In float32 rounding alone can exceed the first accuracy
     at this resolution, so there the second run always decides.
     """
-    allowed = by_type(y, **_LARGEST_DIFFERENCE)
+    allowed, chain = by_type(y, **_LARGEST_DIFFERENCE), chain_of(futures)
 
     def run(runs: _Runs) -> _Runs:
         is_first = runs.done == 0
@@ -110,11 +113,21 @@ def _method(index: int) -> RowMethod:
     return RowMethod(functools.partial(attempt, index), functools.partial(_value, index), work)
 
 
-_METHODS = tuple(map(_method, range(len(_SIZES))))
+def _try_basket(group: Array, y: Array, futures: Futures) -> Attempt:
+    found = baskets.estimate(baskets.FOR_AVERAGES, group, jnp.expm1(y), futures.shares, futures.covariance())
+    return _served_if(found.is_within(_LARGEST_ESTIMATE), found.value, 0, group)
 
 
-def time_value(chain: Chain, d: Array) -> Array:
+def _as_basket(group: Array, y: Array, futures: Futures) -> Array:
+    return baskets.value(baskets.FOR_AVERAGES, group, jnp.expm1(y), futures.shares, futures.covariance())
+
+
+@functools.cache
+def _methods(terms: int) -> tuple[RowMethod, ...]:
+    basket = RowMethod(_try_basket, _as_basket, terms**2 + baskets.FOR_AVERAGES.work(terms))
+    return basket if terms <= _MOST_IN_BASKET else _method(0), _method(1), _method(2)
+
+
+def time_value(futures: Futures, d: Array) -> Array:
     """Over the mean, at d = log(strike / mean)."""
-    leaves, structure = jax.tree.flatten(chain)
-    chain = jax.tree.unflatten(structure, jnp.broadcast_arrays(*leaves))
-    return by_rows(_METHODS, jnp.isfinite(chain.links.p[..., 0]), d, chain)[0]
+    return by_rows(_methods(futures.times.shape[-1]), jnp.isfinite(futures.shares[..., 0]), d, futures)[0]

@@ -74,27 +74,33 @@ def _by_horner(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
     return list(jnp.unstack(materialise(polynomial((), (d, t, m)))))
 
 
-def _for_one_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
-    """The sums over t and m are done once, and leave a short polynomial in d."""
-    in_t, in_m = dense.shape[1:3]
-    monomials = powers(t, np.repeat(np.arange(in_t), in_m)) * powers(m, np.tile(np.arange(in_m), in_t))
-    in_d = matmul(monomials, dense.reshape(len(dense), in_t * in_m, -1))
-    if d.size >= _RECOMPUTED_FROM:
+def _for_each_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
+    """The sums over t and m are done once for all the points of a law, and leave a short polynomial in d."""
+    of_t, of_m = dense.any((0, 3)).nonzero()
+    in_d = matmul(powers(t, of_t) * powers(m, of_m), dense[:, of_t, of_m])
+    if d.size >= _RECOMPUTED_FROM or d.ndim > 1:
         return [horner(jnp.unstack(column), d) for column in jnp.unstack(in_d, axis=2)]
     return list(jnp.unstack(materialise(horner(jnp.unstack(in_d.swapaxes(1, 2)), d))))
 
 
 @rules.with_all_partials
 def _partials(name: str, orders: tuple[Order, ...], d: Array, t: Array, m: Array) -> list[Array]:
-    evaluate = _for_one_law if t.size == m.size == 1 else _by_horner
+    evaluate = _for_each_law if t.size == m.size == 1 or d.ndim > 1 else _by_horner
     return evaluate(_coefficients(name, d.dtype, orders), d, t, m)
 
 
+def holds(name: str, t: Array, m: Array) -> Array:
+    """Not below t = epsilon, since the error of the fit would show against the width of the law."""
+    largest_t, least_m, largest_m = (_load(name, t.dtype).box * (1 + 4 * epsilon(t))).tolist()
+    return (t >= epsilon(t)) & (t <= largest_t) & (m >= least_m) & (m <= largest_m)
+
+
+def continued(name: str, d: Array, t: Array, m: Array) -> Array:
+    """The polynomial itself, also outside the box. d may have a leading axis of many points for each law."""
+    return _partials(name, ((0, 0, 0),), d, t, m)[0]
+
+
 def value(name: str, d: Array, t: Array, m: Array) -> Array:
-    """Below t = epsilon it is NaN too, since the error of the fit would show against the width of the law."""
-    fit = _load(name, d.dtype)
-    largest_t, least_m, largest_m = (fit.box * (1 + 4 * epsilon(t))).tolist()
     root = lax.stop_gradient(jnp.sqrt(t))
-    lo, hi = (root * (c[0] + c[1] * m + c[2] * root + c[3] * t) for c in fit.faces.tolist())
-    is_inside = (t >= epsilon(t)) & (t <= largest_t) & (m >= least_m) & (m <= largest_m) & (d >= lo) & (d <= hi)
-    return where(is_inside, _partials(name, ((0, 0, 0),), d, t, m)[0], jnp.nan)
+    lo, hi = (root * (c[0] + c[1] * m + c[2] * root + c[3] * t) for c in _load(name, d.dtype).faces.tolist())
+    return where(holds(name, t, m) & (d >= lo) & (d <= hi), continued(name, d, t, m), jnp.nan)

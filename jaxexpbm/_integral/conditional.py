@@ -1,5 +1,7 @@
 """The law of u given the end point b = B_t + nu t. Its density needs no quadrature."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +12,7 @@ from jaxexpbm._engine.programs import Effort
 from jaxexpbm._engine.rules import with_partials
 from jaxexpbm._integral import by_atlas, origin, tails
 from jaxexpbm._integral.shape import Outline
-from jaxexpbm._integral.theta import Remainder, Saddle, g_plus_rho, rate_excess
+from jaxexpbm._integral.theta import Remainder, Saddle, g_plus_rho, rate_excess, remainder_once
 from jaxexpbm._numerics import quadrature
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 
@@ -31,7 +33,9 @@ def _bridge_rate(u: Array, b: Array, b_plus_y: Array, w: Array) -> Array:
     return Saddle.at(b - u).bridge_rate(b, u, b_plus_y, lambda d: origin.sharpen(d, w, b))
 
 
-def _whole_log_density(w: Array, t: Array, b: Array, remainder: Remainder, s: Array | float = 0.0) -> Array:
+def _whole_log_density(
+    w: Array, t: Array, b: Array, remainder: Callable[[Array], Array], s: Array | float = 0.0
+) -> Array:
     """The log-density of log(A / t) at origin(b) + w + s, given the end point b."""
     u = w + origin.of(b)
     return remainder(b - u - s) - _bridge_rate(u + s, b, 2 * b - u - s, w + s) / t - jnp.log(t) / 2 + LOG_SQRT_2PI
@@ -40,10 +44,10 @@ def _whole_log_density(w: Array, t: Array, b: Array, remainder: Remainder, s: Ar
 def _log_density(w: Array, t: Array, b: Array, far: Array) -> Array:
     """`_whole_log_density`, plus r (1 + cosh b) where `far`."""
     y = b - (w + origin.of(b))
-    remainder = Remainder.at(t)
+    remainder = remainder_once(y, t)
     rate = where(y < 0, (y * y + rate_excess(y)) / 2 - g_plus_rho(y), rate_excess(y) - 2)
-    without_r = remainder(y) + (b * b / 2 - rate) / t - jnp.log(t) / 2 + LOG_SQRT_2PI
-    whole = Outline.of_bridge(t, b).log_density_or_limit(w, t, b, _whole_log_density(w, t, b, remainder))
+    without_r = remainder + (b * b / 2 - rate) / t - jnp.log(t) / 2 + LOG_SQRT_2PI
+    whole = Outline.of_bridge(t, b).log_density_or_limit(w, t, b, _whole_log_density(w, t, b, lambda _: remainder))
     return where(far > 0, without_r, whole)
 
 

@@ -10,21 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxexpbm._engine import rules
-from jaxexpbm._engine.forms import where
+from jaxexpbm._engine.forms import materialise, over_nodes, where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
-from jaxexpbm._integral import atlas, mixture, origin, shape
+from jaxexpbm._integral import atlas, box, mixture, origin, shape
 from jaxexpbm._integral.theta import Remainder, g_plus_rho
 from jaxexpbm._numerics import quadrature, roots
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
-from jaxexpbm._numerics.special import epsilon
+from jaxexpbm._numerics.special import by_type, epsilon, log_exprel_near_zero
 from jaxexpbm._tables.layout import QUANTILE_REACH
 
 # u rises by at most 2 sqrt(t) for each unit of z, so on the cliff exp(-p exp(u)) the error of a step h in z is
 # exp(-pi^2 / (2 sqrt(t) h)). This step holds it to rounding up to this t.
 _STEP = 0.1
 _LARGEST_T = 1.75
+# In the box: the peak's largest z, and the most that the discount may add to its curvature of 1.
+_FARTHEST_PEAK = 3.0
+_SHARPEST_PEAK = 0.8
 
 
 def _tilted_peak(k: Array, log_p: Array, t: Array, m: Array) -> tuple[Array, Array]:
@@ -87,6 +90,28 @@ def _by_quadrature(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     return where(sharp & (abs(k[0]) * sigma < 1), normal, k[0] * u[0] + integrals[0] - integrals[1])
 
 
+def _in_box(k: Array, log_p: Array, t: Array, m: Array) -> Array:
+    """The trapezoid rule over the normal score z, on a few dozen nodes about the peak, with u from the polynomial.
+
+    With u taken as linear in z, the peak and its curvature have closed forms. The outer nodes lie beyond the box, but
+    their weights fall faster than the polynomial's error grows.
+    """
+    count, step = by_type(t, float64=(32, 0.56), float32=(16, 0.8))  # which hold the rule's error to rounding
+    middle = log_exprel_near_zero(2 * m)
+    discount = jnp.exp(log_p + middle)
+    slope = jnp.sqrt(4 * t / 3) * (1 + m / 4)
+    bend = slope**2 * discount
+    peak = lax.stop_gradient(slope * (k - discount) / (1 + bend))
+    z = peak + (step * (np.arange(count) - (count - 1) / 2)).astype(t.dtype)[:, None]
+    offset = box.continued("quantile", z * jnp.sqrt(t), t, m)
+    top = lax.stop_gradient(peak**2 / 2 - discount)
+    terms = materialise(jnp.exp(k * offset - discount * jnp.exp(offset) - z * z / 2 - top))
+    total = over_nodes(terms)
+    is_served = box.holds("quantile", t, m) & (abs(peak) <= _FARTHEST_PEAK) & (bend <= _SHARPEST_PEAK)
+    is_served &= (terms[0] + terms[-1] < 30 * epsilon(t) * total) & (total < jnp.inf)
+    return where(is_served, k * middle + top + jnp.log(total * step) - LOG_SQRT_2PI, jnp.nan)
+
+
 def _by_atlas(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     """The trapezoid rule over the normal score z, with u from the quantile atlas."""
     z = np.arange(*QUANTILE_REACH, _STEP).astype(t.dtype)[:, None]
@@ -105,7 +130,11 @@ def _by_atlas(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     return where(is_contained & (t <= _LARGEST_T), value, jnp.nan)
 
 
-log_expectation = Kernel(InChunks(_by_atlas, 16, Effort.FAST_PATH), InChunks(_by_quadrature, chunk=2))
+log_expectation = Kernel(
+    InChunks(_in_box, 256, Effort.FAST_PATH),
+    InChunks(_by_atlas, 16, Effort.FAST_PATH),
+    InChunks(_by_quadrature, chunk=2),
+)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxexpbm import _tables
-from jaxexpbm._engine.forms import take, where
+from jaxexpbm._engine.forms import materialise, take, where
 from jaxexpbm._numerics.cells import Cells
 from jaxexpbm._numerics.polynomials import chebyshev_to_monomial, differentiate, horner, piecewise
 from jaxexpbm._tables import layout
@@ -143,6 +143,24 @@ class Remainder:
         column = cell * self.t.size + np.arange(self.t.size, dtype=np.int32)
         tables = tuple(table.reshape(-1, self.cells.size * self.t.size) for table in self.tables)
         return _remainder(tables, self.t, column, xi) - _positive(y) / 2
+
+
+@functools.cache
+def _patches(dtype: np.dtype) -> np.ndarray:
+    """R on the near cells, as coefficients [cell of t and cell of y, degree in t, degree in y]."""
+    in_t, in_y = _factors(("near",), NEAR_Y.size, 0, dtype)
+    patches = np.einsum("aif,jbf->abij", in_t, in_y.reshape(-1, NEAR_Y.size, in_y.shape[1]), optimize=True)
+    return patches.reshape(-1, *patches.shape[2:])
+
+
+def remainder_once(y: Array, t: Array) -> Array:
+    """`Remainder.at(t)(y)` for one y to each t, which would not repay a table for that t."""
+    if t.size == 1:
+        return Remainder.at(t)(y)
+    (of_t, in_t), (of_y, in_y) = NEAR_T.locate(t), NEAR_Y.locate(jnp.minimum(y, _FLAT_FROM))
+    patch = take(_patches(t.dtype), of_t * NEAR_Y.size + of_y)
+    in_powers_of_y = materialise(horner(jnp.unstack(patch, axis=1), in_t[:, None]))
+    return materialise(horner(jnp.unstack(in_powers_of_y, axis=1), in_y)) - _positive(y) / 2
 
 
 def g_plus_rho(y: Array) -> Array:

@@ -51,12 +51,6 @@ def _scaled(value: Array, factor: Array) -> Array:
     return value * factor
 
 
-def power_of_two(x: Array) -> Array:
-    """The power of 2 nearest to |x|, or 1 if there is none. To divide by it is exact. It has no derivative."""
-    rounded = lax.reduce_precision(abs(lax.stop_gradient(x)), jnp.finfo(x.dtype).nexp, 0)
-    return where(positive(rounded), rounded, 1)
-
-
 # JAX's rule for a quotient forms x^-2, which leaves the range of float32 for x beyond 1e19 or below 1e-19.
 @with_partials(lambda dx, r, _: -(dx * r) * r)
 def reciprocal(x: Array) -> Array:

@@ -16,9 +16,9 @@ from jaxexpbm._engine.sharding import while_loop
 from jaxexpbm._numerics.special import by_type, epsilon
 
 MAX_BLOCKS = 60
-# While nodes creep up to a distant cliff, those on the left run away. They stop here, a thousand widths from any peak
-# whose cliff is distant.
-_FARTHEST = -1e6
+# While nodes creep up to a distant cliff, those on the left run away. They stop so many widths from the peak, which is
+# still within the tables.
+_FARTHEST = 500.0
 _LOG_HEAVIEST = 40.0  # of a node's weight, far out in the widest integrand
 
 
@@ -64,7 +64,7 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
     first = (np.arange(-left, right) + 0.5).astype(dtype).reshape(-1, *[1] * sigma.ndim)
     advance = np.where(first < 0, -left, right).astype(dtype)
     step, reach, rate = _spacing(sigma, cliff)
-    farthest = where(cliff > 0, _FARTHEST, -jnp.inf).astype(dtype)
+    farthest = where(cliff > 0, -_FARTHEST * jnp.maximum(sigma, 1), -jnp.inf)
 
     def add_block(state: _Sum) -> _Sum:
         blocks, total, done = state

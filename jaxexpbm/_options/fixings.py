@@ -11,7 +11,7 @@ from jaxexpbm._checks.options import is_flag
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._futures import kernels as futures
-from jaxexpbm._futures.links import of_futures
+from jaxexpbm._futures.links import Futures
 from jaxexpbm._numerics.scans import falls
 from jaxexpbm._numerics.special import epsilon, nan_unless, positive
 from jaxexpbm._options.payoff import Payoff, sign_of
@@ -153,6 +153,6 @@ class DiscreteOption(NamedTuple):
 
     def price_on_futures(self, vols: Array, expiries: Array, decay: Array) -> Array:
         def time_value(vols: Array, d: Array) -> Array:
-            return futures.time_value(of_futures(self.shares, self.times, vols, expiries, decay[..., None]), d)
+            return futures.time_value(Futures.of(self.shares, self.times, vols, expiries, decay[..., None]), d)
 
         return self._price(vols, time_value)

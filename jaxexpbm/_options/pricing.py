@@ -143,13 +143,14 @@ def greeks(
     args = promote(spot, strike, maturity, vol, rate, dividend, is_call, elapsed, average)
     spot, strike, maturity, vol, rate, *terms = jnp.broadcast_arrays(*args)
 
-    def first_order(spot: Array) -> tuple[Array, ...]:
+    def first_order(spot: Array) -> tuple[tuple[Array, ...], Array]:
         # Each price depends on its own arguments alone, so one pullback of ones gives every option's gradient.
         prices, pullback = jax.vjp(lambda s, *rest: _price(s, strike, *rest, *terms), spot, maturity, vol, rate)
-        return pullback(jnp.ones_like(prices))
+        return pullback(jnp.ones_like(prices)), prices
 
-    (delta, in_maturity, vega, rho), (gamma, *_) = jax.jvp(first_order, (spot,), (jnp.ones_like(spot),))
-    return Greeks(delta, gamma, vega, -in_maturity, rho)
+    slopes, (gamma, *_), prices = jax.jvp(first_order, (spot,), (jnp.ones_like(spot),), has_aux=True)
+    delta, in_maturity, vega, rho = slopes
+    return Greeks(*(nan_unless(~jnp.isnan(prices), greek) for greek in (delta, gamma, vega, -in_maturity, rho)))
 
 
 @public(check_continuous, times=_TIMES)

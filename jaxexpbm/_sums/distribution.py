@@ -10,13 +10,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, read
+from jaxexpbm._calls.padding import with_padded_terms
 from jaxexpbm._calls.records import Distribution
 from jaxexpbm._calls.staging import entry_point
 from jaxexpbm._calls.terms import aligned, count_terms, on_aligned
 from jaxexpbm._checks import draws
 from jaxexpbm._checks.sums import check_terms
 from jaxexpbm._engine.isolation import memberwise
-from jaxexpbm._engine.programs import primals, with_rank_promotion
+from jaxexpbm._engine.programs import bounded_jit, primals, with_rank_promotion
+from jaxexpbm._engine.resizing import resized
 from jaxexpbm._engine.sharding import in_mesh_of
 from jaxexpbm._sums import functions, plans
 from jaxexpbm._sums.functions import PER_TERM
@@ -24,15 +26,15 @@ from jaxexpbm._sums.functions import PER_TERM
 _PER_TERM_OF_PLAN = ("payments", "deposits", "times", "mu", "sigma")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(bounded_jit, static=2)
 def _terms(function: Callable[..., plans.Terms], per_term: tuple[str, ...], arguments: dict[str, Any]) -> plans.Terms:
     with in_mesh_of(arguments):
         return on_aligned(function, per_term, arguments)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(bounded_jit, static=1)
 @with_rank_promotion
-def _sample(key: Array, shape: tuple[int, ...], parameters: dict[str, Any]) -> Array:
+def _sample(shape: tuple[int, ...], key: Array, parameters: dict[str, Any]) -> Array:
     terms = aligned(parameters, PER_TERM).values()
     means, variances = (lax.expand_dims(a, range(len(shape) + 1 - a.ndim)) for a in terms)
     return memberwise(lambda means, variances, key: functions.sample(key, shape, means, variances), len(shape), [2])(
@@ -75,9 +77,12 @@ class LognormalSum(Distribution):
     @entry_point
     def _of(cls, function: Callable, per_term: tuple[str, ...], amounts: str, **given: Any) -> "LognormalSum":
         arguments = read(per_term, **given)
-        count_terms(arguments, per_term)
+        count = count_terms(arguments, per_term)
         check_terms(primals(arguments), amounts, "times")
-        return cls.tree_unflatten(None, _terms(function, per_term, arguments))._labelled(given, per_term)
+        # The terms of deposits come in reverse order, so their padding must go first to end up last.
+        padded = with_padded_terms(arguments, per_term, amounts, at_start=function is plans.of_deposits)
+        terms = [resized(a, count) for a in _terms(function, per_term, padded)]
+        return cls.tree_unflatten(None, terms)._labelled(given, per_term)
 
     @classmethod
     def from_gbm(
@@ -141,4 +146,5 @@ class LognormalSum(Distribution):
     def sample(self, key: Array, shape: int | Sequence[int] | None = None) -> Array:
         """Exact draws of the given shape, by default `batch_shape`, differentiable in the parameters."""
         draws.check_key(key)
-        return _sample(key, draws.sample_shape(shape, self.batch_shape), self._parameters)
+        parameters = with_padded_terms(self._parameters, PER_TERM, "means")
+        return _sample(draws.sample_shape(shape, self.batch_shape), key, parameters)

@@ -17,7 +17,7 @@ from jaxexpbm._sums import kernels
 from jaxexpbm._sums.schedule import Schedule
 
 PER_TERM = ("means", "variances")
-_public = public(on_probability, per_term=PER_TERM, points=("x", "q"))
+_public = public(on_probability, per_term=PER_TERM, amounts="means", points=("x", "q"))
 
 
 class _Argument(NamedTuple):

@@ -43,7 +43,8 @@ def _check(arguments: Arguments) -> Rewrite | None:
 
 
 _POINTS = ("price", "spot", "strike", "discount", "is_call", "observed")
-_pricer = functools.partial(public, _check, per_term=PER_FIXING, points=_POINTS, times=("fixings", "payment", "expiry"))
+_TIMES = ("fixings", "payment", "expiry")
+_pricer = functools.partial(public, _check, per_term=PER_FIXING, amounts="weights", points=_POINTS, times=_TIMES)
 
 
 def _flat(vol: Array, option: DiscreteOption) -> Array:
@@ -122,15 +123,16 @@ def greeks(
         return _flat(vol, DiscreteOption.on_average(spot, strike, rate, dividend, is_call, dates.advanced(time)))
 
     # Each price depends on its own arguments alone, so a step in all of them at once gives every option's slope.
-    def delta_at(spot: Array) -> Array:
-        return jax.jvp(lambda s: value(s, vol, now, rate), (spot,), (jnp.ones_like(spot),))[1]
+    def with_delta(spot: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda s: value(s, vol, now, rate), (spot,), (jnp.ones_like(spot),))
 
     def moved(step: Array) -> Array:
         return value(spot, vol + step[0], now + step[1], rate + step[2])
 
     now = jnp.zeros((1,) * spot.ndim, spot.dtype)
-    delta, gamma = jax.jvp(delta_at, (spot,), (jnp.ones_like(spot),))
-    return Greeks(delta, gamma, *jnp.unstack(jax.jacfwd(moved)(jnp.zeros(3, spot.dtype)), axis=-1))
+    (prices, delta), (_, gamma) = jax.jvp(with_delta, (spot,), (jnp.ones_like(spot),))
+    others = jnp.unstack(jax.jacfwd(moved)(jnp.zeros(3, spot.dtype)), axis=-1)
+    return Greeks(*(nan_unless(~jnp.isnan(prices), greek) for greek in (delta, gamma, *others)))
 
 
 @_pricer()

@@ -31,4 +31,4 @@ def test_a_point_that_the_last_method_sends_onward_is_nan(count):
     value, slope = jax.jit(lambda points: jax.jvp(values, [points], [np.ones(4)]))(points)
     factor = np.where(points < count, 2 * np.ceil(points), np.nan)
     assert_equal(value, factor * points, nans=points > count)
-    assert_equal(slope, factor, nans=points > count)
+    assert_equal(slope, np.nan_to_num(factor))

@@ -17,7 +17,8 @@ def far_laws(rng, n, largest_t=1e6):
     """Exact in float32."""
     t = np.exp(rng.uniform(np.log(np.where(np.arange(n) % 2, 1e-6, 30)), np.log(largest_t)))
     m = rng.choice([-1, -1, 1], n) * np.exp(rng.uniform(np.log(0.01), np.log(90 * largest_t), n))
-    return t.astype(np.float32).astype(float), (m / t).astype(np.float32).astype(float)
+    nu = np.minimum(m / t, 1e18)  # beyond which the slope in t, nu^2 / 2, overflows in float32
+    return t.astype(np.float32).astype(float), nu.astype(np.float32).astype(float)
 
 
 @pytest.mark.parametrize(("dtype", "bound"), TYPES)

@@ -104,5 +104,5 @@ def test_laplace_gradients_and_ends():
 
 def test_scale_and_bad_parameters():
     assert_close([eb.mean(1, -1, 3), eb.var(1, -1, 3)], [3, 9 * call(eb.var, 1, -1)], rtol=1e-14)
-    assert np.isnan([call(f, [0, 101, 1], [0, 0, 201]) for f in (eb.mean, eb.var)]).all()
+    assert np.isnan([call(f, [0, 1e31, 1], [0, 0, 1e35]) for f in (eb.mean, eb.var)]).all()
     assert_close(jax.hessian(eb.mean, 1)(1.0, -1.0), 4 / 3, rtol=1e-13)

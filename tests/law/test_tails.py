@@ -85,7 +85,7 @@ def test_monotone_from_zero_to_infinity():
 def test_ends_have_zero_gradient_and_bad_arguments_give_nan():
     assert_equal(call(gradient(eb.logcdf), [-1, 0, np.inf], 0.5, 1), 0)
     for function in (eb.cdf, eb.sf, eb.logcdf, eb.logsf, eb.ppf, eb.isf):
-        assert np.isnan(call(function, [np.nan, 0.5, 0, 0.5, 1], [1, 0, -1, 1, 101], [0, 0, 0, 300, 0])).all()
+        assert np.isnan(call(function, [np.nan, 0.5, 0, 0.5, 1], [1, 0, -1, 1, 1e31], [0, 0, 0, 1e35, 0])).all()
 
 
 @pytest.mark.slow
