@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 QUICK = -n 2 --dist loadfile -m "not slow"
-BENCHMARKS = jobs asian discrete futures futures_book morning_run sabr averages large_fits bridge first_call corners exactness thresholds
+BENCHMARKS = jobs asian discrete baskets futures futures_book morning_run sabr averages large_fits bridge first_call corners exactness thresholds every_function
 
 .PHONY: demo test test-lowest test-slow test-exhaustive lint docs benchmark gpu-check
 .PRECIOUS: $(VENV)/.extra-%

@@ -31,6 +31,18 @@ def two_moments(forwards: jax.Array, strike: jax.Array, covariance: jax.Array) -
     return strike * ndtr(deviation - d) - mean * ndtr(-d)
 
 
+def kirk(forwards: jax.Array, strike: jax.Array, covariance: jax.Array, weights: np.ndarray) -> jax.Array:
+    """A put on a spread, by the formula of Kirk (1995). Each side is the lognormal with its own two moments."""
+    sides = jnp.stack([jnp.maximum(weights * forwards, 0), jnp.maximum(-weights * forwards, 0)], -2)
+    means = sides.sum(-1)
+    logs = jnp.log(sides @ jnp.exp(covariance) @ sides.mT / (means[..., None] * means[..., None, :]))
+    long, short = means[..., 0], means[..., 1] + strike
+    share = means[..., 1] / short
+    deviation = jnp.sqrt(logs[..., 0, 0] - 2 * share * logs[..., 0, 1] + share**2 * logs[..., 1, 1])
+    d = jnp.log(long / short) / deviation + deviation / 2
+    return short * ndtr(deviation - d) - long * ndtr(-d)
+
+
 def gaussian_averages(averages: jax.Array, mu: jax.Array, sigma: jax.Array, horizon: float) -> jax.Array:
     """Working's model: u and z have a third of a period's variance each, and a covariance of a sixth."""
     variances = sigma**2 * horizon * jnp.ones_like(averages)

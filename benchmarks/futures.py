@@ -27,11 +27,10 @@ def two_moments(forwards: jax.Array, strike: jax.Array, *terms: jax.Array) -> ja
     return closed_forms.two_moments(forwards, strike, closed_forms.futures_covariance(*terms, DECAY))
 
 
-def choi(forwards: np.ndarray, strike: float, *terms: np.ndarray) -> ql.Instrument:
+def choi(forwards: np.ndarray, strike: float, matrix: np.ndarray, weights: np.ndarray) -> ql.Instrument:
     """A basket of one asset for each fixing, with its whole variance in a year."""
     today = ql.Date(1, 1, 2025)
     ql.Settings.instance().evaluationDate = today
-    matrix = np.asarray(closed_forms.futures_covariance(*terms, DECAY))
     deviations = np.sqrt(np.diag(matrix))
     no_rate = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
     surfaces = (ql.BlackConstantVol(today, ql.NullCalendar(), s, ql.Actual365Fixed()) for s in deviations)
@@ -39,7 +38,7 @@ def choi(forwards: np.ndarray, strike: float, *terms: np.ndarray) -> ql.Instrume
         ql.BlackProcess(ql.QuoteHandle(ql.SimpleQuote(forward)), no_rate, ql.BlackVolTermStructureHandle(surface))
         for forward, surface in zip(forwards, surfaces, strict=True)
     ]
-    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, strike), len(forwards))
+    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.Array(weights.tolist()))
     option = ql.BasketOption(payoff, ql.EuropeanExercise(today + 365))
     option.setPricingEngine(
         ql.ChoiBasketEngine(processes, ql.Matrix((matrix / np.outer(deviations, deviations)).tolist()), 10, 8192)
@@ -63,7 +62,10 @@ def main() -> None:
     for (name, run), time, is_checked in zip(tasks.items(), times, (True, True, False, True, False), strict=True):
         error = f"{abs(run()[:CHECKED] / truth - 1).max():.0e}" if is_checked else ""
         row(name, f"{time * 1e6:,.0f}", f"{time / times[0]:.3g}", error)
-    options = [choi(*option) for option in checked]
+    weights = np.full(fixings.shape[1], 1 / fixings.shape[1])
+    options = [
+        choi(f, k, np.asarray(closed_forms.futures_covariance(*rest, DECAY)), weights) for f, k, *rest in checked
+    ]
     time = np.median([seconds(option.recalculate) for option in options * 3])
     error = abs([option.NPV() for option in options] / truth - 1).max()
     row("QuantLib, `ChoiBasketEngine`", f"{time * 1e6:,.0f}", f"{time / times[0]:.3g}", f"{error:.0e}")

@@ -49,6 +49,18 @@ def monthly_options(count: int, days: int = 22, roll: int = 14) -> tuple[np.ndar
     return 58 - 0.2 * contract, RNG.uniform(50, 60, count), fixings, vols, (30 * contract + 19) / 365
 
 
+def monthly_spreads(count: int, days: int = 21) -> tuple[np.ndarray, ...]:
+    """Forwards, strikes and covariances of two crudes over a month, up to 18 months away; and the weights of all."""
+    fixings = np.tile((30 * RNG.integers(0, 19, (count, 1)) + 1 + np.arange(days) * 7 // 5) / 365, 2)
+    is_long = np.arange(2 * days) < days
+    vols = np.where(is_long, *RNG.uniform(0.25, 0.35, (2, count, 1)))
+    correlation = np.where(is_long[:, None] == is_long, 1, RNG.uniform(0.9, 0.95, (count, 1, 1)))
+    covariance = vols[..., None] * vols[:, None] * correlation * np.minimum(fixings[..., None], fixings[:, None])
+    forwards = np.where(is_long, RNG.uniform(62, 68, (count, 1)), 60)
+    strike = forwards[:, 0] - 60 + 7 * np.sqrt(fixings[:, -1]) * RNG.uniform(-1.5, 1.5, count)
+    return forwards, strike, covariance, np.where(is_long, 1, -1) / days
+
+
 def density(name: str, function: Callable, x: np.ndarray, t: np.ndarray, *nu: np.ndarray) -> Job:
     """Against a lognormal's log-density, whose parameters have the same shape."""
     return Job(name, x.size, (function, x, t, *nu), "Lognormal `logpdf`", (lognormal_logpdf, x, np.log(t), np.sqrt(t)))

@@ -16,7 +16,7 @@ SPOT, RATE = 80.0, 0.04
 TRUTH = {"level": 0.32, "skew": -0.15, "smile": 0.5, "term": -0.03, "convenience": 0.06}
 
 
-def main(strikes: int = 13, plot: Path = Path("calibration.png")) -> eb.asian.Calibration:
+def main(strikes: int = 13, plot: Path = Path("calibration.png")) -> eb.Calibration:
     maturity, strike = (a.ravel() for a in np.meshgrid([0.5, 1.0, 2.0], np.linspace(65, 100, strikes), indexing="ij"))
     book = {"spot": SPOT, "strike": strike, "maturity": maturity, "rate": RATE, "is_call": strike >= SPOT}
 
@@ -31,7 +31,7 @@ def main(strikes: int = 13, plot: Path = Path("calibration.png")) -> eb.asian.Ca
     noise = 0.01 + 0.003 * np.asarray(clean := eb.asian.price(**model(TRUTH)))
     quotes = clean + noise * np.random.default_rng(0).standard_normal(strike.size)
     start = {**dict.fromkeys(TRUTH, 0.0), "level": 0.2}
-    result = eb.asian.calibrate(model, start, quotes, weights=noise**-2)
+    result = eb.calibrate(model, start, quotes, weights=noise**-2)
 
     print(f"A synthetic book of {strike.size} quotes. Converged: {result.converged}, in {result.steps} steps.")
     for name, truth in TRUTH.items():

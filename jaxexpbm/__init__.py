@@ -3,11 +3,11 @@
 from jaxexpbm import _stored, asian, basket, bridge, sabr, series
 from jaxexpbm._averages.forecasts import averages_forecast, averages_residuals
 from jaxexpbm._averages.likelihood import averages_logpdf
+from jaxexpbm._estimation.results import Calibration, FitResult
 from jaxexpbm._fitting.averages import fit_averages
 from jaxexpbm._fitting.calibration import calibrate
 from jaxexpbm._fitting.independent import fit, fit_gbm
 from jaxexpbm._fitting.own_likelihood import fit_model
-from jaxexpbm._fitting.results import Calibration, FitResult
 from jaxexpbm._law.density import cdf, logcdf, logpdf, logsf, pdf, sf
 from jaxexpbm._law.distribution import ExpFunctional
 from jaxexpbm._law.joint import joint_logpdf, log_hartman_watson
@@ -15,7 +15,7 @@ from jaxexpbm._law.moments import laplace, mean, moment, var
 from jaxexpbm._law.quantiles import isf, ppf, sample
 from jaxexpbm._sums.distribution import LognormalSum
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 _stored.register()
 

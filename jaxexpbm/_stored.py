@@ -10,14 +10,17 @@ from typing import Any
 
 import jax
 
-from jaxexpbm._fitting.results import Calibration, FitResult
+from jaxexpbm._estimation.results import Calibration, FitResult
 from jaxexpbm._law.distribution import ExpFunctional
 from jaxexpbm._options.pricing import Greeks
 from jaxexpbm._sums.distribution import LognormalSum
 
 _LAWS = {ExpFunctional: "jaxexpbm:ExpFunctional", LognormalSum: "jaxexpbm:LognormalSum"}
-_RESULTS = {FitResult: "jaxexpbm:FitResult", Calibration: "jaxexpbm.asian:Calibration", Greeks: "jaxexpbm.asian:Greeks"}
+_RESULTS = {FitResult: "jaxexpbm:FitResult", Calibration: "jaxexpbm:Calibration", Greeks: "jaxexpbm.asian:Greeks"}
+# An export finds its class by name, so that name never changes.
+_EXPORTED_AS: dict[type, str] = {Calibration: "jaxexpbm.asian:Calibration"}
 _FORMER_HOMES = {
+    "jaxexpbm.asian": Calibration,
     "jaxexpbm._distribution": ExpFunctional,
     "jaxexpbm._likelihood": FitResult,
     "jaxexpbm.asian._calibration": Calibration,
@@ -56,8 +59,7 @@ def _register_for_export(cls: type, name: str) -> None:
 @functools.cache  # JAX refuses a second registration, as when the package is reloaded
 def register() -> None:
     for name, cls in _FORMER_HOMES.items():
-        sys.modules[name] = ModuleType(name)
-        setattr(sys.modules[name], cls.__name__, cls)
+        setattr(sys.modules.setdefault(name, ModuleType(name)), cls.__name__, cls)
     for law, name in _LAWS.items():
         copyreg.pickle(law, functools.partial(_reduce_law, name))
         _register_for_export(law, name)
@@ -66,4 +68,4 @@ def register() -> None:
         if result is Greeks:
             jax.export.register_namedtuple_serialization(result, serialized_name=name)
         else:
-            _register_for_export(result, name)
+            _register_for_export(result, _EXPORTED_AS.get(result, name))

@@ -24,8 +24,8 @@ from jaxexpbm._checks.options import OWN_PRICERS, is_flag
 from jaxexpbm._checks.sabr import PARAMETERS
 from jaxexpbm._engine.batches import map_searches
 from jaxexpbm._engine.programs import primals
+from jaxexpbm._estimation.results import Calibration
 from jaxexpbm._fitting import smiles
-from jaxexpbm._fitting.results import Calibration
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._options.payoff import sign_of
 from jaxexpbm._sabr.smile import Market, Smile

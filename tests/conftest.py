@@ -36,6 +36,7 @@ ONE_OF_EACH_KIND = {
     "LognormalSum.stop_loss",
     "discrete.price",
     "discrete.on_futures",
+    "basket.price",
     "sabr.normal_vol",
     "averages_logpdf",
     "fit_gbm",

@@ -50,13 +50,13 @@ def soon(function):
 
 def public_functions():
     modules = {"": eb, "asian.": eb.asian, "bridge.": eb.bridge, "series.": eb.series, "sabr.": eb.sabr}
-    modules["discrete."] = eb.asian.discrete
+    modules |= {"discrete.": eb.asian.discrete, "basket.": eb.basket}
     return {
         prefix + name
         for prefix, module in modules.items()
         for name in module.__all__
         if name.islower() and callable(getattr(module, name))
-    } - {"asian.calibrate"}
+    }
 
 
 @functools.cache

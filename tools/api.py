@@ -9,7 +9,10 @@ from typing import Any
 from tools.output import ROOT
 
 PAGE = ROOT / "docs" / "api.md"
-MODULES = ["jaxexpbm", *(f"jaxexpbm.{name}" for name in ("asian", "asian.discrete", "sabr", "bridge", "series"))]
+MODULES = [
+    "jaxexpbm",
+    *(f"jaxexpbm.{name}" for name in ("asian", "asian.discrete", "basket", "sabr", "bridge", "series")),
+]
 ADAPTERS = ["jaxexpbm.numpyro", "jaxexpbm.scipy"]
 
 _HEAD = """# API reference

@@ -1,7 +1,7 @@
 """Write `jaxexpbm/_tables/averages.npz`. Run as `python -m tools.averages`; it takes seconds.
 
 It holds Chebyshev coefficients of H(y) / y^2, in multiprecision from its definition, and of R(y, t), from the tables
-of `tools/theta.py`. `_averages/factors.py` defines both. Their last terms, as printed, are 1e-15 and 6e-15.
+of `tools/theta.py`. `_filter/factors.py` defines both. Their last terms, as printed, are 1e-15 and 6e-15.
 """
 
 import jax

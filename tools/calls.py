@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxexpbm as eb
-from jaxexpbm import asian, bridge, sabr, series
+from jaxexpbm import asian, basket, bridge, sabr, series
 from jaxexpbm.asian import discrete
 
 SIZE = 8
@@ -128,6 +128,25 @@ CALLS = {
         discrete.on_futures,
         {**_CURVE, "expiries": near(TIMES + 0.5), "decay": near(0.1)},
         {"vols": near([0.9, 0.6, 0.8])},
+    ),
+    "basket.price": Call(
+        basket.price,
+        {
+            "forwards": near(1 + TIMES / 9),
+            "strike": DATA / 3,
+            "covariance": near(np.minimum.outer(TIMES, TIMES) / 25),
+            "weights": near([1.0, -1.2, 0.5]),
+        },
+        {"covariance": near(0.1 + 0.15 * np.eye(3))},
+    ),
+    "basket.covariance": Call(
+        lambda **a: basket.covariance(**a, correlation=0.3).sum((-2, -1)),
+        {
+            "fixings": near(TIMES),
+            "vols": near(np.full((3, 2), 0.2)),
+            "expiries": near(TIMES + 0.5),
+            "reversion": near([1.0, 0.1]),
+        },
     ),
     "sabr.price": Call(functools.partial(sabr.price, beta=1), _SMILE),
     "sabr.normal_vol": Call(functools.partial(sabr.normal_vol, beta=0), _SMILE),

@@ -33,6 +33,7 @@ def jobs() -> dict[str, tuple]:
         "`asian.price`, 1e6 options": (eb.asian.price, *[points] * 4),
         "The same, with their gradient": (summed(eb.asian.price), *[points] * 4),
         "`discrete.price`, 1e4 options of 52 fixings": (discrete.price, options, options, weeks, options),
+        "`basket.price`, 1e4 options of 42 terms": (eb.basket.price, (10**4, 42), options, (10**4, 42, 42)),
         "`discrete.on_futures`, 1e4 options of 22 fixings": (
             discrete.on_futures,
             weeks[:, :22],

@@ -4,6 +4,8 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "0 5 * * 1" # each Monday, since a new JAX can break what has not changed
 
 permissions:
   contents: read

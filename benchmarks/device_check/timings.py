@@ -19,7 +19,7 @@ import optax
 
 import jaxexpbm as eb
 from benchmarks import closed_forms
-from benchmarks.jobs import RNG, monthly_options, own_parameters, with_gradient
+from benchmarks.jobs import RNG, monthly_options, monthly_spreads, own_parameters, with_gradient
 from benchmarks.timing import medians, seconds
 from examples import train_network
 from jaxexpbm.asian import discrete
@@ -89,6 +89,12 @@ def _futures(options: int = 10**4) -> Job:
     return Job(ours, peer, monthly_options(options), options)
 
 
+def _spreads(options: int = 10**4) -> Job:
+    *book, weights = monthly_spreads(options)
+    ours = functools.partial(eb.basket.price, is_call=False, weights=weights)
+    return Job(ours, functools.partial(closed_forms.kirk, weights=weights), tuple(book), options)
+
+
 def _prices(periods: int) -> np.ndarray:
     return np.exp(0.1 * RNG.standard_normal(periods).cumsum())
 
@@ -135,6 +141,7 @@ FIRST = _at_sizes(6) | {"training": _training, "asian": _asian, "asian gradient"
 LATER = _at_sizes(8, 3) | {
     "sums": _sums,
     "futures": _futures,
+    "spreads": _spreads,
     "averages gradient": _averages,
     "fit_gbm": lambda: Job(
         lambda x: eb.fit_gbm(1.0, x, 0.1).params, _moments_of_logs, (RNG.lognormal(0, 0.05, 10**5),), 10**5

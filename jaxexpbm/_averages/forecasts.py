@@ -10,9 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import filter
-from jaxexpbm._averages.filter import Filtered, Plan
-from jaxexpbm._averages.kalman import Normal
 from jaxexpbm._averages.likelihood import (
     isolated,
     least_length,
@@ -23,26 +20,27 @@ from jaxexpbm._averages.likelihood import (
     read_series,
     with_padding,
 )
-from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._averages.predictive import Change, Part, score_of_log_odds
 from jaxexpbm._calls.arguments import broadcast_shape, promote, read
 from jaxexpbm._calls.labels import check_pairing, labels_of
 from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._checks import faults
+from jaxexpbm._engine.batches import map_heavy
 from jaxexpbm._engine.forms import mapped_like, take, where
-from jaxexpbm._engine.programs import by_platform, primals, with_rank_promotion
+from jaxexpbm._engine.programs import primals, with_rank_promotion
 from jaxexpbm._engine.resizing import resized
 from jaxexpbm._engine.sharding import over_explicit_axes
+from jaxexpbm._filter import forward
+from jaxexpbm._filter.forward import Filtered, Plan
+from jaxexpbm._filter.kalman import Normal
+from jaxexpbm._filter.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless
-
-_CPU_PERIODS = 4  # whose residuals are computed at once
-_ACCELERATOR_PERIODS = 512
 
 
 def _with_weights(periods: Periods, has_missing: bool, batch_size: int) -> Filtered:
     """The filter's results, ready to be read at the index of a link."""
-    filtered = filter.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
+    filtered = forward.run(periods, Plan(has_missing, batch_size, keeps_weights=True))
     return mapped_like(filtered, periods.is_linked.sum(dtype=np.int32))
 
 
@@ -68,14 +66,9 @@ def _residuals_of_series(has_missing: bool, batch_size: int, averages: Array, *p
         change = Change(before, own, jnp.zeros_like(stage.change), stage.missing_variance)
         return change.normal_score(stage.change, (z.filtered - z.predicted) / z.predicted_deviation**2)
 
-    def on_platform(on_cpu: bool) -> Array:
-        at_once = min(len(links), max(1, (_CPU_PERIODS if on_cpu else _ACCELERATOR_PERIODS) // batch_size))
-        chunks = jnp.pad(links, (0, -len(links) % at_once), constant_values=1).reshape(-1, at_once)
-        return lax.map(jax.vmap(score), chunks).ravel()[: len(links)]
-
     # Padding repeats the first link, so that it spoils no derivative.
     links = where(periods.is_linked, np.arange(len(averages), dtype=np.int32), 1)[1:]
-    scores = by_platform(on_platform)
+    scores = map_heavy(score, links, batch_size)
     has_term = in_calendar_order(jnp.ones_like(scores), averages) > 0
     return where(has_term, nan_unless(valid, in_calendar_order(scores, averages)), jnp.nan)
 

@@ -10,9 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import filter
-from jaxexpbm._averages.filter import Plan
-from jaxexpbm._averages.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, promote, read, shape_of
 from jaxexpbm._calls.padding import padded, padded_length
 from jaxexpbm._calls.staging import Staged, entry_point
@@ -25,6 +22,9 @@ from jaxexpbm._engine.isolation import unless_void
 from jaxexpbm._engine.programs import is_readable, primals, with_rank_promotion
 from jaxexpbm._engine.resizing import resized
 from jaxexpbm._engine.sharding import over_explicit_axes
+from jaxexpbm._filter import forward
+from jaxexpbm._filter.forward import Plan
+from jaxexpbm._filter.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless, positive
 
@@ -72,7 +72,7 @@ def over_series(function: Callable[..., Array], *arrays: Array) -> Array:
 @with_rank_promotion
 def _of_series(has_missing: bool, batch_size: int, averages: Array, *parameters: Array) -> Array:
     periods, valid = read_periods(has_missing, averages, *parameters)
-    terms = filter.run(periods, Plan(has_missing, batch_size)).terms[1:]
+    terms = forward.run(periods, Plan(has_missing, batch_size)).terms[1:]
     log_averages = jnp.log(where(jnp.isnan(averages), 1, averages))
     has_term = in_calendar_order(jnp.ones_like(terms), averages)
     return nan_unless(valid & periods.is_linked[1], in_calendar_order(terms, averages) - has_term * log_averages[1:])

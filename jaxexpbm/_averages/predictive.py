@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._averages import fine
-from jaxexpbm._averages.nodes import EvenNodes
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._engine.kernel import Kernel
 from jaxexpbm._engine.methods import InChunks
 from jaxexpbm._engine.programs import Effort
+from jaxexpbm._filter import fine
+from jaxexpbm._filter.nodes import EvenNodes
 from jaxexpbm._integral import kernels, origin, perpetuity
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.normal import far_normal_score, normal_log_odds

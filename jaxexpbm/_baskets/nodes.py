@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -81,10 +81,10 @@ class Block(NamedTuple):
 class Table(NamedTuple):
     """Some levels, as arrays [level, ...]. A factor that a level does not take has one node there."""
 
-    counts: np.ndarray  # [level, factor]
-    entries: np.ndarray  # [level, factor, node, 6]: the node, its weight and its probes
-    roots: np.ndarray
-    sharpness: np.ndarray
+    counts: Any  # [level, factor]
+    entries: Any  # [level, factor, node, 6]: the node, its weight and its probes
+    roots: Any
+    sharpness: Any
 
     @classmethod
     def of(cls, levels: Sequence[Level]) -> "Table":

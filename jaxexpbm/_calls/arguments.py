@@ -30,7 +30,8 @@ def broadcast_shape(arguments: Mapping[str, Any], per_term: Collection[str] = ()
     if not shapes:
         return ()
     try:
-        return jnp.broadcast_shapes(*(s[: -len(own_axes(per_term, name)) or None] for name, s in shapes.items()))
+        batches = {s[: -len(own_axes(per_term, name)) or None] for name, s in shapes.items()}
+        return batches.pop() if len(batches) == 1 else jnp.broadcast_shapes(*batches)
     except ValueError:
         listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         terms = " and ".join(name for name in shapes if name in per_term)

@@ -7,7 +7,7 @@
 | One law and very many points | The polynomial; the general ones | Its own |
 | Any other | The polynomial; the fast path; the general ones | Its own |
 
-*One law* means scalars for all arguments but the first. The polynomial is tried only where it repays its compilation.
+*One law* means scalars for all arguments but the first. A CPU tries the polynomial only for laws inside its box.
 
 A program takes a second to compile, and JAX compiles one for each shape. So a small call passes through NumPy, as a
 table [argument, point] that is padded to whole blocks. There a later program gets only the points that are left.
@@ -90,6 +90,7 @@ class Elementwise:
         self._optional = [name for name, parameter in parameters.items() if parameter.default is None]
         self._shares = shares
         self._law_of = law_of
+        self._of_law = list(inspect.signature(law_of).parameters) if law_of else []
         self._whole = Staged(lambda arguments: function(**arguments), missing=self._missing)
         on_block = functools.partial(_on_block, function, self._names)
         efforts = Effort.POLYNOMIAL, Effort.FAST_PATH, Effort.GENERAL
@@ -114,12 +115,12 @@ class Elementwise:
         if self._law_of is None:
             return False
         arguments = primals(call.arguments)
-        if not devices.on_cpu() or not is_readable(*arguments.values()):
+        if not devices.on_cpu() or not is_readable(*(arguments[name] for name in self._of_law)):
             return True
         largest_t, largest_m = BOX[common_dtype(*arguments.values()).name]
         with np.errstate(all="ignore"):
-            t, m = self._law_of(*(np.asarray(arguments[name]) for name in inspect.signature(self._law_of).parameters))
-            return not (np.any(t > largest_t) or np.any(abs(m) > largest_m))
+            t, m = self._law_of(*(np.asarray(arguments[name]) for name in self._of_law))
+            return not ((t > largest_t) | (abs(m) > largest_m)).any()
 
     def _missing(self, arguments: Arguments) -> Any:
         """Where a NaN in an argument makes the result NaN by any method."""
@@ -131,7 +132,7 @@ class Elementwise:
             table[i] = call.arguments[name]
         table = table.reshape(len(table), -1)
 
-        effort, *later = *self._attempts(call, polynomial_from=_FEW), Effort.GENERAL
+        effort, *later = *self._attempts(call, polynomial_from=0), Effort.GENERAL
         results, first = _in_blocks(self._on_block[effort], table, call.is_one_law, effort)
         for effort in later:
             if not np.isnan(results).any():

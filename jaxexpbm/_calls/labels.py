@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_PLAIN = {float, bool, np.ndarray}  # the usual types, for which the search for labels would only cost time
+
 
 class Labelled(np.ndarray):
     """An array that remembers the pandas or xarray object that it was made from. One derived from it does not."""
@@ -45,6 +47,8 @@ def axes_of(value: Any) -> list[Any]:
 def labels_of(given: Mapping[str, Any], per_term: Collection[str] = ()) -> list[Axis]:
     found = []
     for name, value in given.items():
+        if type(value) in _PLAIN:
+            continue
         axes = axes_of(value)
         dimensions = source_of(value).dims if axes and not hasattr(source_of(value), "iloc") else [None] * len(axes)
         first = len(axes) - len(own_axes(per_term, name))

@@ -39,7 +39,7 @@ def with_padded_terms(
     if (size := padded_length(count, arguments)) == count:
         return arguments
     dtype = common_dtype(*arguments.values())
-    given = 1 / count if arguments.get(amounts) is None else arguments[amounts]
+    given: Any = 1 / count if arguments.get(amounts) is None else arguments[amounts]
     if shape_of(given)[-1:] != (count,):
         shape = (*shape_of(given)[:-1], count)
         given = jnp.broadcast_to(given, shape) if is_traced(given) else np.full(shape, given, dtype)

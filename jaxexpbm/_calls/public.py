@@ -49,8 +49,9 @@ def _by_points(function: Callable[..., R]) -> Callable[..., R]:
 
     @functools.wraps(function)
     def call(**arguments: Any) -> R:
-        sizes = [i for i, name in enumerate(arguments) if name in _SIZES]
-        by_position = isolation.pointwise(lambda *v: function(**dict(zip(arguments, v, strict=True))), sizes)
+        names = list(arguments)  # the rule outlives this trace, so it must hold no value
+        sizes = [i for i, name in enumerate(names) if name in _SIZES]
+        by_position = isolation.pointwise(lambda *v: function(**dict(zip(names, v, strict=True))), sizes)
         return by_position(*arguments.values())
 
     return call

@@ -76,18 +76,24 @@ def by_members(
 
     def call(**arguments: Any) -> Any:
         given = {name: value for name, value in arguments.items() if value is not None}
-        missing = {name: jnp.isnan(given[name]) for name in points if name in given and name not in per_term}
-        is_missing = functools.reduce(jnp.logical_or, missing.values(), jnp.asarray(False))
+        # The rule outlives this trace, so the functions below must hold no value.
+        names, absent = list(given), dict.fromkeys(arguments)
+        scalars = [name for name in points if name in given and name not in per_term]
+        is_missing = functools.reduce(jnp.logical_or, [jnp.isnan(given[name]) for name in scalars], jnp.asarray(False))
 
         def by_position(is_missing: Array, *values: Array) -> Any:
-            named = dict(zip(given, values, strict=True))
-            named |= {name: where(jnp.isnan(named[name]), 1, named[name]) for name in missing}
-            result = function(**arguments | named)
-            return jax.tree.map(lambda r: where(is_missing, jnp.nan, r), result) if missing else result
+            named = dict(zip(names, values, strict=True))
+            named |= {name: where(jnp.isnan(named[name]), 1, named[name]) for name in scalars}
+            result = function(**absent | named)
+            return jax.tree.map(lambda r: where(is_missing, jnp.nan, r), result) if scalars else result
 
         places = [0, *(i for i, name in enumerate(given, 1) if name in points)]
         rank = len(broadcast_shape(given, per_term))
-        of_batch = lambda result: (void := is_void(result)).all(range(rank, void.ndim))
+
+        def of_batch(result: Any) -> Array:
+            void = is_void(result)
+            return void.all(range(rank, void.ndim))
+
         return isolation.memberwise(by_position, rank, places, of_batch)(is_missing, *given.values())
 
     return call

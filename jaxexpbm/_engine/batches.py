@@ -20,6 +20,7 @@ from jaxexpbm._engine.sharding import counted_loop, while_loop
 Batched = Callable[..., Array]
 
 _COLUMNS = 1 << 15
+_HEAVY_ON_CPU, _HEAVY_ON_ACCELERATOR = 4, 512  # members at once
 
 _slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _update = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
@@ -98,6 +99,17 @@ def fill_pending(
         return _Filling(put(state.heights, column, height(left & (row_numbers < heights[None]))), results)
 
     return while_loop(lambda state: state.heights.max() > 0, fill_chunk, _Filling(height(pending), results)).results
+
+
+def map_heavy(function: Callable[[Array], Array], members: Array, batch_size: int) -> Array:
+    """`vmap` over a vector, for a function with large work arrays, in one of `batch_size` such maps side by side."""
+
+    def on_platform(on_cpu: bool) -> Array:
+        at_once = min(len(members), max(1, (_HEAVY_ON_CPU if on_cpu else _HEAVY_ON_ACCELERATOR) // batch_size))
+        chunks = jnp.pad(members, (0, -len(members) % at_once), "edge").reshape(-1, at_once)
+        return lax.map(jax.vmap(function), chunks).ravel()[: len(members)]
+
+    return by_platform(on_platform)
 
 
 def map_searches(function: Callable[[Any], Any], members: Any) -> Any:

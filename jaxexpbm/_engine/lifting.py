@@ -2,12 +2,17 @@
 
 The numbers become arguments of whatever is compiled from the formula. They can then change without a compilation, and
 no compiled program holds on to a buffer of the caller's.
+
+JAX's public means serve for tracing and evaluation. Three jobs have none, and so read the jaxpr:
+
+- `hoist`: `jax.closure_convert` leaves concrete arrays and booleans inside the formula.
+- `lift`: a Python number is a literal in a jaxpr, and only a new jaxpr can make it an argument.
+- `fingerprint`: JAX compares functions by identity, and a user's model is a new closure at each call.
 """
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +20,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-_PACKAGE = str(Path(__file__).parents[1])
+from jaxexpbm._engine.programs import OWN_NAME
+
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
@@ -68,7 +74,7 @@ def _formula(program: Any, constants: Sequence[Any], outputs: Sequence[Any], equ
 
 
 def hoist(function: Callable[[Array], Any], example: Array) -> tuple[Lifted, list[Array]]:
-    """The formula, and the arrays that the function closes over. `jax.closure_convert` would miss booleans."""
+    """The formula, and the arrays that the function closes over."""
     program = _trace(function, example)
     return _formula(program, program.constvars, program.outvars, program.eqns), list(program.consts)
 
@@ -112,7 +118,7 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> Hashable:
 
 def _is_ours(program: Any) -> bool:
     """The library's jitted functions close over nothing of the user's, and JAX returns the same jaxpr for each call."""
-    return (program.debug_info.func_filename or "").startswith(_PACKAGE)
+    return program.debug_info.func_name.startswith(OWN_NAME)
 
 
 def _holds_ours(parameter: Any) -> bool:

@@ -21,8 +21,11 @@ def with_transpose(function: Map, transpose: Map, *args: Array) -> Array:
     return _linear_p.bind(*args, function=function, transpose=transpose)
 
 
-def recomputed(function: Map) -> Map:
-    """Reverse mode stores only its coefficients. `jax.checkpoint` would do so too, but cannot always be transposed."""
+def transposed_whole(function: Map) -> Map:
+    """Transposed as one operation, which stores only its coefficients.
+
+    `jax.checkpoint` would do so too, but cannot always be transposed.
+    """
 
     def transpose(*args: Array) -> Array:
         *coefficients, cotangent = args

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -176,6 +176,12 @@ class InChunks(Method):
     effort: Effort = Effort.SLOW
     table_of: Function | None = None
     accelerator_chunk: int | None = None
+
+    def sharing_code_with(self, points: int) -> "InChunks":
+        """In chunks of a length for which its function is compiled already. An accelerator keeps its longer ones."""
+        return replace(
+            self, chunk=points, accelerator_chunk=self.accelerator_chunk or chunk_for(self.chunk, on_cpu=False)
+        )
 
     def _chunk(self, batch: Batch) -> int:
         if batch.on_cpu or self.accelerator_chunk is None:

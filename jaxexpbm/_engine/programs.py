@@ -21,6 +21,7 @@ from jaxexpbm._engine.versions import enable_x64, get_opaque_trace_state
 P = ParamSpec("P")
 R = TypeVar("R")
 
+OWN_NAME = "jaxexpbm_"  # begins the name of each of the library's programs, also inside a user's
 _KEPT_SHAPES = 24  # of each function
 
 
@@ -73,7 +74,10 @@ def runs_at_once(args: Any) -> bool:
 
 def is_readable(*values: Any) -> bool:
     """Whether Python can see the values: none is traced, or spread over several processes."""
-    return all(not isinstance(v, jax.core.Tracer) and getattr(v, "is_fully_addressable", True) for v in values)
+    arrays = [v for v in values if type(v) is not float and type(v) is not np.ndarray]  # spares the slower tests
+    return not arrays or all(
+        not isinstance(v, jax.core.Tracer) and getattr(v, "is_fully_addressable", True) for v in arrays
+    )
 
 
 def is_on_one_device(values: Any) -> bool:
@@ -130,7 +134,10 @@ def bounded_jit(
 
     @functools.lru_cache(_KEPT_SHAPES)
     def jitted(*_: Any) -> Callable[..., Any]:
-        own = functools.wraps(function)(lambda *args: function(*args))  # JAX's caches live as long as this does
+        def own(*args: Any) -> Any:  # JAX's caches live as long as this does
+            return function(*args)
+
+        own.__name__ = own.__qualname__ = OWN_NAME + getattr(function, "__name__", "call")
         return jax.jit(own, static_argnums=range(static), compiler_options=options())
 
     def call(*args: Any) -> Any:

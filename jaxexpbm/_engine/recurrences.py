@@ -139,6 +139,16 @@ class Layout(NamedTuple):
         return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:n], outputs)
 
 
+def with_layout(run: Callable[[Layout], T], steps: int, batch_size: int) -> T:
+    """`run` of the layout that suits the platform."""
+    return programs.by_platform(lambda on_cpu: run(layout_for(steps, batch_size, on_cpu)))
+
+
+def with_passes(run: Callable[[Array | int], T], needed: Array, most: int) -> T:
+    """`run` of a number of passes, where more do no harm. An accelerator would wait longer to learn the need."""
+    return programs.by_platform(lambda on_cpu: run(needed if on_cpu else most))
+
+
 def layout_for(steps: int, batch_size: int, on_cpu: bool) -> Layout:
     """For one of `batch_size` recurrences that run side by side."""
     blocks = min(-(-steps // _BLOCK), _ACCELERATOR_STEPS // (_BLOCK * batch_size))

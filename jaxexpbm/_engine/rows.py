@@ -67,6 +67,20 @@ class _Derivative:
         return list(jax.vjp(moved, *chosen)[1](linear)) if self.transposed else jax.jvp(moved, chosen, linear)[1]
 
     @property
+    def operands(self) -> range:
+        """The positions of its linear operands: the tangents, or the cotangents."""
+        return range(self.arity, self.arity + (len(_results_like(self.of)) if self.transposed else len(self.argnums)))
+
+    @property
+    def flipped(self) -> "_Derivative":
+        return replace(self, transposed=not self.transposed)
+
+    @property
+    def moves_linear_operands(self) -> bool:
+        """Whether it is a derivative of a derivative, taken also in that one's tangents or cotangents."""
+        return not self.transposed and self.of is not None and max(self.argnums) in self.of.operands
+
+    @property
     def is_reversed(self) -> bool:
         return self.transposed or (self.of is not None and self.of.is_reversed)
 
@@ -228,31 +242,33 @@ def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, derivative: _Deriv
 
 def _pull_back(
     derivative: _Derivative, statuses: Array, primals: Sequence[Array], of_results: list, **params: Any
-) -> dict:
-    """The cotangents of a derivative's linear operands, by their positions."""
+) -> list[Array]:
+    """The cotangents of a derivative's linear operands, in their order."""
+    if not derivative.moves_linear_operands:
+        return _bind(statuses, *primals, *of_results, derivative=derivative.flipped, **params)
     lower = derivative.of
-    arity = derivative.arity
-    if derivative.transposed or lower is None or max(derivative.argnums) < lower.arity:
-        transposed = replace(derivative, transposed=not derivative.transposed)
-        return dict(enumerate(_bind(statuses, *primals, *of_results, derivative=transposed, **params), arity))
-    results = _pull_back(lower, statuses, primals[: lower.arity], of_results, **params)
-    if others := tuple(i for i in derivative.argnums if i < lower.arity):
-        cotangents = _pull_back(replace(derivative, argnums=others), statuses, primals, of_results, **params)
-        results |= dict(zip(others, cotangents.values(), strict=True))
-    return {place: results[i] for place, i in enumerate(derivative.argnums, arity)}
+    assert lower is not None
+    in_v = _pull_back(lower, statuses, primals[: lower.arity], of_results, **params)  # from D(x; dv)
+    moved_v = [in_v[i - lower.arity] for i in derivative.argnums if i in lower.operands]
+    if not (of_x := tuple(i for i in derivative.argnums if i not in lower.operands)):
+        return moved_v
+    in_x = _pull_back(replace(derivative, argnums=of_x), statuses, primals, of_results, **params)  # from H(x)[v, dx]
+    return [*in_x, *moved_v]
 
 
 def _transpose(cotangents: Sequence[Any], statuses: Array, *args: Any, derivative: _Derivative, **params: Any) -> list:
     wanted = tuple(i for i, a in enumerate(args) if ad.is_undefined_primal(a))
     of_results = list(map(ad.instantiate_zeros, cotangents))
-    if min(wanted) >= derivative.arity:
-        results = _pull_back(derivative, statuses, args[: derivative.arity], of_results, **params)
+    if min(wanted) in derivative.operands:
+        positions: Sequence[int] = derivative.operands
+        outputs = _pull_back(derivative, statuses, args[: derivative.arity], of_results, **params)
     else:
+        positions = wanted
         at_zero = [ad.instantiate_zeros(ad.Zero(a.aval)) if i in wanted else a for i, a in enumerate(args)]
-        transposed = _Derivative(derivative, len(args), wanted, transposed=True)
-        outputs = _bind(statuses, *at_zero, *of_results, derivative=transposed, **params)
-        results = dict(zip(wanted, outputs, strict=True))
-    return [None, *(results[i] if i in wanted else None for i in range(len(args)))]
+        in_v = _Derivative(derivative, len(args), wanted, transposed=True)
+        outputs = _bind(statuses, *at_zero, *of_results, derivative=in_v, **params)
+    by_position = dict(zip(positions, outputs, strict=True))
+    return [None, *(by_position[i] if i in wanted else None for i in range(len(args)))]
 
 
 def _by_partials(

@@ -1,1 +1,1 @@
-"""Maximum likelihood, least squares, and the optimiser loop."""
+"""The public fits. Each reads its data, and poses a problem for `_estimation/`."""

@@ -8,10 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages import filter
-from jaxexpbm._averages.filter import Plan
 from jaxexpbm._averages.likelihood import may_have_missing, with_padding
-from jaxexpbm._averages.periods import Periods, in_calendar_order
 from jaxexpbm._calls.arguments import promote, read
 from jaxexpbm._calls.staging import entry_point, staged_fit
 from jaxexpbm._checks import columns as checks
@@ -20,9 +17,12 @@ from jaxexpbm._dates.series import in_order
 from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.programs import with_rank_promotion
 from jaxexpbm._engine.sharding import replicated
-from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
-from jaxexpbm._fitting.results import FitResult
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._estimation.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
+from jaxexpbm._estimation.results import FitResult
+from jaxexpbm._estimation.sample import Sample
+from jaxexpbm._filter import forward
+from jaxexpbm._filter.forward import Plan
+from jaxexpbm._filter.periods import Periods, in_calendar_order
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.scans import before
 from jaxexpbm._numerics.special import nan_unless, positive
@@ -64,7 +64,7 @@ def _fit(has_missing: bool, robust: Array, averages: Any, horizon: Any, dated: A
         # Without the factor 1 / average, the objective is of size 1 in any unit of price.
         periods = unit.scaled(sigma**2, mu - sigma**2 / 2)
         periods = periods._replace(t=nan_unless(NARROW.holds(periods.t, periods.m).all(), periods.t))
-        terms = filter.run(periods, Plan(has_missing)).terms[1:]
+        terms = forward.run(periods, Plan(has_missing)).terms[1:]
         return jnp.pad(in_calendar_order(terms, averages), (1, 0))
 
     decode = gbm_coordinates(*_start(lax.stop_gradient(unit)))

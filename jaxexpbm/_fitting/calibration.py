@@ -21,8 +21,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
-from jaxexpbm._fitting import models
-from jaxexpbm._fitting.least_squares import (
+from jaxexpbm._estimation.least_squares import (
     RULES,
     covariance_at,
     errors,
@@ -30,14 +29,15 @@ from jaxexpbm._fitting.least_squares import (
     sum_of_squares,
     valid_quotes,
 )
-from jaxexpbm._fitting.losses import Loss, read_loss
-from jaxexpbm._fitting.messages import Caveat
-from jaxexpbm._fitting.models import Setup, Start
-from jaxexpbm._fitting.objectives import is_large
-from jaxexpbm._fitting.optimise import Minimum, Problem
-from jaxexpbm._fitting.plateaus import with_lost_direction, with_plateau
-from jaxexpbm._fitting.results import Calibration
-from jaxexpbm._fitting.squares import Squares
+from jaxexpbm._estimation.losses import Loss, read_loss
+from jaxexpbm._estimation.messages import Caveat
+from jaxexpbm._estimation.objectives import is_large
+from jaxexpbm._estimation.optimise import Minimum, Problem
+from jaxexpbm._estimation.plateaus import with_lost_direction, with_plateau
+from jaxexpbm._estimation.results import Calibration
+from jaxexpbm._estimation.squares import Squares
+from jaxexpbm._models import running
+from jaxexpbm._models.running import Setup, Start
 from jaxexpbm._numerics.special import positive
 from jaxexpbm._options.pricing import price
 from jaxexpbm._search.box import may_move
@@ -54,7 +54,7 @@ class _Book(NamedTuple):
 
 
 class _LeastSquares(NamedTuple):
-    """A `models.Fit`. Its formula gives the prices, the penalty, and the pricer's arguments."""
+    """A `running.Fit`. Its formula gives the prices, the penalty, and the pricer's arguments."""
 
     reverse: bool
     loss: Loss | None
@@ -197,7 +197,7 @@ def calibrate(
 
     first_penalties = penalties(setup.params)
     _check_penalty(first_penalties)
-    result = models.run(
+    result = running.run(
         _LeastSquares(optimizer is not None or is_large(len(quotes), len(x)), robust_loss, len(first_penalties)),
         book,
         setup,

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxexpbm._averages.periods import law_of_period
 from jaxexpbm._calls.arguments import common_dtype, promote
 from jaxexpbm._calls.dispatch import is_plain
 from jaxexpbm._calls.staging import entry_point, staged_fit
 from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine.forms import argmin, where
 from jaxexpbm._engine.programs import with_rank_promotion
-from jaxexpbm._fitting.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
-from jaxexpbm._fitting.results import FitResult
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._estimation.likelihood import GBM_COORDINATES, gbm_coordinates, maximise
+from jaxexpbm._estimation.results import FitResult
+from jaxexpbm._estimation.sample import Sample
+from jaxexpbm._filter.periods import law_of_period
 from jaxexpbm._integral import shape
 from jaxexpbm._law import density, joint
 from jaxexpbm._law.parameters import Parameters

@@ -18,14 +18,14 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.programs import is_readable
 from jaxexpbm._engine.sharding import replicated
-from jaxexpbm._fitting import frames, models
-from jaxexpbm._fitting.likelihood import covariance_at, mean_likelihood, summarise
-from jaxexpbm._fitting.models import Setup, Start
-from jaxexpbm._fitting.objectives import FEW_PARAMETERS, Likelihood, is_large
-from jaxexpbm._fitting.optimise import Minimum, Problem
-from jaxexpbm._fitting.plateaus import with_run_off
-from jaxexpbm._fitting.results import FitResult
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._estimation.likelihood import covariance_at, mean_likelihood, summarise
+from jaxexpbm._estimation.objectives import FEW_PARAMETERS, Likelihood, is_large
+from jaxexpbm._estimation.optimise import Minimum, Problem
+from jaxexpbm._estimation.plateaus import with_run_off
+from jaxexpbm._estimation.results import FitResult
+from jaxexpbm._estimation.sample import Sample
+from jaxexpbm._models import frames, running
+from jaxexpbm._models.running import Setup, Start
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._search.box import may_move
 from jaxexpbm._search.status import first_index
@@ -34,7 +34,7 @@ _RULES = {"weights": checks.NON_NEGATIVE}
 
 
 class _MaximumLikelihood(NamedTuple):
-    """A `models.Fit`."""
+    """A `running.Fit`."""
 
     reverse: bool
     order: int = 2
@@ -138,7 +138,7 @@ def fit_model(
     x = setup.start.x
 
     reverse = optimizer is not None or len(x) > FEW_PARAMETERS or is_large(len(rows), len(x))
-    result = models.run(
+    result = running.run(
         _MaximumLikelihood(reverse),
         lambda x: [replicated(jnp.asarray(loglik(setup.unravel(x), *args), x.dtype))],
         setup,

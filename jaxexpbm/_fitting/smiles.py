@@ -17,10 +17,10 @@ from jaxexpbm._checks.sabr import LARGEST_RHO, PARAMETERS, are_distances, are_pe
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import argmin, matmul, where
 from jaxexpbm._engine.lifting import hoist
-from jaxexpbm._fitting.jacobians import with_jacobian
-from jaxexpbm._fitting.least_squares import covariance_at, errors, sum_of_squares, valid_quotes
-from jaxexpbm._fitting.optimise import Problem, minimise
-from jaxexpbm._fitting.results import Calibration
+from jaxexpbm._estimation.jacobians import with_jacobian
+from jaxexpbm._estimation.least_squares import covariance_at, errors, sum_of_squares, valid_quotes
+from jaxexpbm._estimation.optimise import Problem, minimise
+from jaxexpbm._estimation.results import Calibration
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.special import epsilon, log_exprel, nan_unless, positive
 from jaxexpbm._sabr.normal import distance_ratio

@@ -8,7 +8,14 @@
 | `volatility` | log(strike / forward), with m + t for m | An Asian option's total Black volatility, over sqrt(t) |
 
 All stay smooth as t -> 0. Most of the cost is the contraction over m and t, which is done once for all the points
-that share them. For use inside a kernel.
+that share them. `_locate` chooses among four layouts. For use inside a kernel.
+
+| Layout | d | t and m | Contracted once |
+|---|---|---|---|
+| `_Own.of` | [point] | [point] | Nothing |
+| `_Own.of_tiles` | [tile, point] | The same | Nothing, but a tile reads one patch |
+| `_Section` | [point, law], or [point] for one law | [law] | m and t, for each patch along d |
+| `_Slab` | [point] | One t; m is [point] | t, for each patch along d and m |
 
 The functions here take (d, t, m), as all others do. A table's own axes are d, m and tau = log(1 + t / ATLAS_T), and
 `_on_axes` is the one place that turns the first into the second.
@@ -106,19 +113,36 @@ def _over_m_and_tau(terms: Terms, order: tuple[int, int], coefficients: Array, m
     return jnp.einsum("nij,nj...->ni...", coefficients, pairs, precision=lax.Precision.HIGHEST)
 
 
+class _Patches(NamedTuple):
+    """Some patches, each with the local m and tau at which it is read. For tiles those are [patch, point]."""
+
+    coefficients: Array  # [patch, power of d, pair of powers of m and tau]
+    local: tuple[Array, Array]
+    scales: tuple[Array, Array]
+
+    def in_d(self, terms: Terms, order: Order) -> Array:
+        """The coefficients of the powers of d, [patch, power, ...], in local coordinates."""
+        return _over_m_and_tau(terms, order[1:], self.coefficients, *self.local)
+
+
 class _Own(NamedTuple):
     """Each point has its own patch; or each tile, if the points are [tile, point]."""
 
-    coefficients: Array
-    local: list[Array]
-    scales: list[Array]
+    patches: _Patches
+    d: Array  # local
+    d_scale: Array
+
+    @classmethod
+    def _in(cls, coefficients: Array, local: list[Array], frames: list[_Frame]) -> "_Own":
+        (d, m, tau), (in_d, in_m, in_tau) = local, frames
+        return cls(_Patches(coefficients, (m, tau), (in_m.scale, in_tau.scale)), d, in_d.scale)
 
     @classmethod
     def of(cls, table: Table, d: Array, m: Array, tau: Array) -> "_Own":
         patch = _look_up(table.patches, d, _column(m, tau))
         frames = _frames(take(table.frames, patch))
         local = [frame.local(v) for frame, v in zip(frames, (d, m, tau), strict=True)]
-        return cls(take(table.coefficients, patch), local, [frame.scale for frame in frames])
+        return cls._in(take(table.coefficients, patch), local, frames)
 
     @classmethod
     def of_tiles(cls, table: Table, *point: Array) -> "_Own":
@@ -129,36 +153,35 @@ class _Own(NamedTuple):
         local = [frame.local(v) for frame, v in zip(frames, point, strict=True)]
         # Rounding may take the first point across a face that the others are far from.
         local = [materialise(where(abs(v) <= _FACE, v, jnp.nan)) for v in local]
-        return cls(take(table.coefficients, patch), local, [frame.scale for frame in frames])
+        return cls._in(take(table.coefficients, patch), local, frames)
 
     def partial(self, terms: Terms, order: Order) -> Array:
-        in_d = _over_m_and_tau(terms, order[1:], self.coefficients, *self.local[1:])
-        return _scaled(horner(_derived(jnp.unstack(in_d, axis=1), order[0]), self.local[0]), self.scales, order)
+        in_d = _derived(jnp.unstack(self.patches.in_d(terms, order), axis=1), order[0])
+        return _scaled(horner(in_d, self.d), (self.d_scale, *self.patches.scales), order)
 
 
 class _Section(NamedTuple):
-    """Many points share a column of patches. The last axis of d runs over the columns."""
+    """Many points share a *column*: the patches along d that hold their m and tau."""
 
-    patches: _Own  # of all the columns, without a coordinate in d
-    slot: Array
-    d: Array
+    patches: _Patches  # of all the columns, end to end
+    slot: Array  # each point's place among those
+    d: Array  # local
     d_scale: Array
 
     @classmethod
     def of(cls, table: Table, d: Array, m: Array, tau: Array) -> "_Section":
         members, slots = table.columns
         column = _column(m, tau)
-        patch = take(members, column)
+        patch = take(members, column)  # [law, patch]
         in_d, in_m, in_tau = _frames(take(table.frames, patch))
-        local = [in_m.local(m[:, None]).ravel(), in_tau.local(tau[:, None]).ravel()]
-        patches = _Own(take(table.coefficients, patch.ravel()), local, [in_m.scale.ravel(), in_tau.scale.ravel()])
+        local = in_m.local(m[:, None]).ravel(), in_tau.local(tau[:, None]).ravel()
+        patches = _Patches(take(table.coefficients, patch.ravel()), local, (in_m.scale.ravel(), in_tau.scale.ravel()))
         slot = _look_up(slots, d, column) + members.shape[1] * np.arange(len(column), dtype=np.int32)
         frame = in_d.take(slot)
         return cls(patches, slot, frame.local(d), frame.scale)
 
     def partial(self, terms: Terms, order: Order) -> Array:
-        in_d = _over_m_and_tau(terms, order[1:], self.patches.coefficients, *self.patches.local)
-        in_d = _scaled(in_d.T, self.patches.scales, order[1:])
+        in_d = _scaled(self.patches.in_d(terms, order).T, self.patches.scales, order[1:])  # [power, patch]
         in_d = (in_d * _falling(np.arange(len(in_d)), order[0]).astype(in_d.dtype)[:, None])[order[0] :]
         return _scaled(piecewise(in_d, self.slot, self.d), [self.d_scale], order[:1])
 
@@ -166,10 +189,10 @@ class _Section(NamedTuple):
 class _Slab(NamedTuple):
     """All points share t, as the draws of a simulation step do. That makes them 15 times as fast."""
 
-    coefficients: Array  # of the patches over that t
-    slot: Array
-    local: list[Array]  # that in tau is for each of those patches, the others for each point
-    scales: list[Array]
+    coefficients: Array  # as for `_Patches`, of the patches that hold that t
+    slot: Array  # each point's place among those
+    local: list[Array]  # d and m, [point]; and tau, [patch]
+    scales: list[Array]  # likewise
 
     @classmethod
     def of(cls, table: Table, d: Array, m: Array, tau: Array) -> "_Slab":
@@ -187,7 +210,7 @@ class _Slab(NamedTuple):
         _, j, k = atlas_terms(*terms)
         in_tau = _scaled(_monomials(self.local[2], k, order[2]).T, self.scales[2:], order[2:]).T
         by_power = (j[:, None] == np.arange(terms[1])).astype(in_tau.dtype)
-        plane = matmul(self.coefficients * in_tau[:, None], by_power).transpose(1, 2, 0)
+        plane = matmul(self.coefficients * in_tau[:, None], by_power).transpose(1, 2, 0)  # [d, m, patch]
 
         def in_m(i: int) -> Array:
             # The fit leaves out the corner of high powers in both variables.

@@ -76,7 +76,7 @@ def _by_horner(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
 
 def _for_each_law(dense: np.ndarray, d: Array, t: Array, m: Array) -> list[Array]:
     """The sums over t and m are done once for all the points of a law, and leave a short polynomial in d."""
-    of_t, of_m = dense.any((0, 3)).nonzero()
+    of_t, of_m = np.nonzero(dense.any((0, 3)))
     in_d = matmul(powers(t, of_t) * powers(m, of_m), dense[:, of_t, of_m])
     if d.size >= _RECOMPUTED_FROM or d.ndim > 1:
         return [horner(jnp.unstack(column), d) for column in jnp.unstack(in_d, axis=2)]

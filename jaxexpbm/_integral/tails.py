@@ -73,7 +73,7 @@ def invert(
     eps = epsilon(target)
     # The last Newton step squares the first term. The others are the rounding of u and of the quadrature.
     tolerance = math.sqrt(eps) * jnp.minimum(outline.sigma, 1)
-    tolerance += 16 * eps * jnp.minimum(outline.drift + outline.sigma, abs(ceiling))
+    tolerance += 16 * eps * jnp.minimum(outline.drift + outline.sigma, jnp.abs(ceiling))
     tolerance += where(outline.t < eps, 0, 16 * eps)
     score = rough_score(target)
 

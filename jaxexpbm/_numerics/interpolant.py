@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -103,8 +103,8 @@ class Interpolation(Method):
     def successors(self, later: list[Method], batch: Batch) -> list[Method]:
         """Only the last method reaches farther. In chunks as long as the grid, it shares the samples' compiled code."""
         last = later[-1]
-        if batch.on_cpu and isinstance(last, InChunks) and last.function is self.sample:
-            return [replace(last, chunk=self.grid(*batch.args[1:]).terms * CELLS.size)]
+        if isinstance(last, InChunks) and last.function is self.sample:
+            return [last.sharing_code_with(self.grid(*batch.args[1:]).terms * CELLS.size)]
         return [last]
 
     def on_all(self, batch: Batch) -> Results:

@@ -30,7 +30,7 @@ class Objective(Protocol):
     def rounding(self, value: Array) -> Array: ...
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     x: Array
     value: Array
     gradient: Array
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     def is_finite(self) -> Array:
         return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
 
-    def improves_on(self, old: "Point", rounding: Array) -> Array:
+    def improves_on(self, old: "Iterate", rounding: Array) -> Array:
         """Armijo's test. Where rounding hides the decrease, the slopes at both ends decide (Hager and Zhang, 2005)."""
         step = self.x - old.x
         promise = -(old.gradient * step).sum()
@@ -51,23 +51,23 @@ class Point(NamedTuple):
 class Optimizer(Protocol):
     def init(self, x: Array) -> Any: ...
 
-    def update(self, state: Any, at: Point, function: Callable[[Array], Array]) -> tuple[Array, Any]:
+    def update(self, state: Any, at: Iterate, function: Callable[[Array], Array]) -> tuple[Array, Any]:
         """The step and the new state. A line search may call `function`."""
 
 
 class Survey(NamedTuple):
     """What the objective tells about itself at the start."""
 
-    point: Point
+    point: Iterate
     scale: Array  # the inverse of each parameter's effect, which makes the entries of the gradient comparable
     close: Array  # the length of the scaled gradient at which the descent may stop
     user_unit: Array  # x over this is in the user's own units
 
 
-class State(NamedTuple):
+class Progress(NamedTuple):
     survey: Survey
-    point: Point
-    best: Point  # an optimiser may overshoot
+    point: Iterate
+    best: Iterate  # an optimiser may overshoot
     optimizer_state: Any
     steps: Array
     failures: Array  # of consecutive steps
@@ -76,7 +76,7 @@ class State(NamedTuple):
 
 
 class _Backtracking(NamedTuple):
-    point: Point
+    point: Iterate
     step: Array
     tries: Array
     is_accepted: Array
@@ -103,36 +103,36 @@ def _fresh(optimizer: Optimizer, survey: Survey, x: Array) -> Any:
     return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(x / _unit(optimizer, survey)))
 
 
-def _free_gradient(box: Box | None, point: Point) -> Array:
+def _free_gradient(box: Box | None, point: Iterate) -> Array:
     return where(boxes.is_free(box, point.x, point.gradient), point.gradient, 0)
 
 
-def _steepness(box: Box | None, survey: Survey, point: Point) -> Array:
+def _steepness(box: Box | None, survey: Survey, point: Iterate) -> Array:
     return norm(survey.scale * _free_gradient(box, point))
 
 
-def begin(optimizer: Optimizer, survey: Survey, box: Box | None) -> State:
+def begin(optimizer: Optimizer, survey: Survey, box: Box | None) -> Progress:
     first, zero = survey.point, jnp.int32(0)
     fresh = _fresh(optimizer, survey, first.x)
-    return vary_together(State(survey, first, first, fresh, zero, zero, _steepness(box, survey, first), zero))
+    return vary_together(Progress(survey, first, first, fresh, zero, zero, _steepness(box, survey, first), zero))
 
 
-def is_running(state: State, box: Box | None, max_steps: Array) -> Array:
+def is_running(state: Progress, box: Box | None, max_steps: Array) -> Array:
     is_far = _steepness(box, state.survey, state.point) > state.survey.close
     return is_far & (state.steps < max_steps) & (state.failures < 2) & (state.idle < _PATIENCE)
 
 
-def advance(objective: Objective, optimizer: Optimizer, box: Box | None, max_steps: Array, state: State) -> State:
+def advance(objective: Objective, optimizer: Optimizer, box: Box | None, max_steps: Array, state: Progress) -> Progress:
     """Go on until the descent is close, has stalled, or has taken `max_steps`. A step into NaN is shortened."""
     survey = state.survey
     unit, fresh = _unit(optimizer, survey), _fresh(optimizer, survey, survey.point.x)
     # L-BFGS must go downhill. Other optimisers may overshoot.
     may_climb = not _is_lbfgs(optimizer, state.point.x)
 
-    def backtrack(old: Point, step: Array) -> _Backtracking:
+    def backtrack(old: Iterate, step: Array) -> _Backtracking:
         def attempt(search: _Backtracking) -> _Backtracking:
             x = boxes.clip(box, old.x + search.step)
-            new = Point(x, *jax.value_and_grad(objective.value)(x))
+            new = Iterate(x, *jax.value_and_grad(objective.value)(x))
             is_accepted = new.is_finite & (new.improves_on(old, objective.rounding(old.value)) | may_climb)
             return _Backtracking(new, _SHORTER * search.step, search.tries + 1, is_accepted)
 
@@ -142,21 +142,21 @@ def advance(objective: Objective, optimizer: Optimizer, box: Box | None, max_ste
         is_usable = jnp.isfinite(step).all() & (((step * old.gradient).sum() < 0) | may_climb)
         return while_loop(goes_on, attempt, _Backtracking(old, step, jnp.int32(0), jnp.asarray(False)))
 
-    def one_step(state: State) -> State:
+    def one_step(state: Progress) -> Progress:
         old = state.point
         free = boxes.is_free(box, old.x, old.gradient)
 
         def value(v: Array) -> Array:
             return objective.value(boxes.clip(box, where(free, v * unit, old.x)))
 
-        seen = Point(old.x / unit, old.value, _free_gradient(box, old) * unit)
+        seen = Iterate(old.x / unit, old.value, _free_gradient(box, old) * unit)
         step, optimizer_state = optimizer.update(state.optimizer_state, seen, value)
         found = backtrack(old, where(free, step * unit, 0))
         # After a failure the optimiser starts afresh from where it was.
         point, optimizer_state = optax.tree.where(found.is_accepted, (found.point, optimizer_state), (old, fresh))
         steepness = _steepness(box, survey, point)
         has_fallen = steepness < _FALL * state.mark
-        return State(
+        return Progress(
             survey=survey,
             point=point,
             best=optax.tree.where(point.value <= state.best.value + objective.rounding(point.value), point, state.best),

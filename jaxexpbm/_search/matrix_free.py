@@ -12,7 +12,7 @@ from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search import box as boxes
 from jaxexpbm._search.box import Box
 from jaxexpbm._search.faces import Face, across_faces
-from jaxexpbm._search.quadratics import Newton, norm, reciprocal
+from jaxexpbm._search.quadratics import Newton, norm, scale_of
 
 
 class Plane(NamedTuple):
@@ -35,13 +35,13 @@ class Plane(NamedTuple):
             return (s * (gradient + times(s) / 2)).sum()
 
         def by_conjugate_gradients(origin: Array, free: Array) -> Array:
-            unit = where(free, reciprocal(sizes), 0)
+            unit = where(free, scale_of(sizes), 0)
             slopes = unit * (gradient + times(origin))
             return -unit * cg(lambda v: unit * times(unit * v) + eps * v, slopes, tol=eps**0.4, maxiter=2 * len(x))[0]
 
         newton = across_faces(x, box, Face(x, free, jnp.asarray(False)), by_conjugate_gradients, change) - x
-        down = where(free, -gradient * reciprocal(sizes) ** 2, 0)
-        down *= -(gradient * down).sum() * reciprocal((down * times(down)).sum())
+        down = where(free, -gradient * scale_of(sizes) ** 2, 0)
+        down *= -(gradient * down).sum() * scale_of((down * times(down)).sum())
         legs = jnp.stack([boxes.clip(box, x + down) - x, newton])
         products = jnp.stack([times(leg) for leg in legs])
         return cls(legs, matmul(legs, gradient), matmul(legs, products.T), sizes)
@@ -65,7 +65,7 @@ class Plane(NamedTuple):
         onward = second - first
         # The share t of the way onward at which |first + t onward| = radius.
         a, b, c = (onward**2).sum(), (first * onward).sum(), (first**2).sum() - radius**2
-        t = where(norm(second) <= radius, 1, (jnp.sqrt(jnp.maximum(b * b - a * c, 0)) - b) * reciprocal(a))
+        t = where(norm(second) <= radius, 1, (jnp.sqrt(jnp.maximum(b * b - a * c, 0)) - b) * scale_of(a))
         is_on_first = (c > 0) & (norm(second) > radius)
         shares = where(is_on_first, jnp.stack([radius / norm(first), 0 * t]), jnp.stack([1 - t, t]))
         return matmul(shares, self.legs), -self._change(shares)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxexpbm._engine.forms import matmul, take, where
 from jaxexpbm._search.points import Point
-from jaxexpbm._search.quadratics import Hessian, reciprocal
+from jaxexpbm._search.quadratics import Hessian, scale_of
 from jaxexpbm._search.status import Status, first_that_holds
 
 _ROUNDINGS = 30  # a change of the value by this many of its rounding errors is real
@@ -42,7 +42,7 @@ def step(best: Point, number: Array) -> Array:
     lengths = (0.1 ** (np.arange(_BLIND_PROBES) / _PROBES_TO_A_DECADE)).astype(doubtful.dtype)
     number = jnp.clip(number, 0, _BLIND_PROBES - 1)
     direction = matmul(doubtful, take(mixtures, number))
-    return take(lengths, number) * direction * reciprocal((abs(direction) / jnp.maximum(abs(best.x), 1)).max())
+    return take(lengths, number) * direction * scale_of((abs(direction) / jnp.maximum(abs(best.x), 1)).max())
 
 
 def judge(best: Point, probe: Point, number: Array) -> Verdict:

@@ -30,8 +30,8 @@ def finite(a: Array) -> Array:
     return where(jnp.isfinite(a), a, 0)
 
 
-def reciprocal(sizes: Array) -> Array:
-    """1 / sizes as a constant, or 1 where a size is 0."""
+def scale_of(sizes: Array) -> Array:
+    """The factor that makes each size 1, or 1 where a size is 0. It has no derivative."""
     sizes = lax.stop_gradient(sizes)
     return 1 / where(sizes > smallest(sizes), sizes, 1)
 
@@ -126,7 +126,7 @@ class Hessian(NamedTuple):
 
     def spectrum(self, origin: Array, free: Array, scale: Array) -> Spectrum:
         """About the step `origin`, in the free parameters times `scale`."""
-        unit = reciprocal(scale)
+        unit = scale_of(scale)
         values, vectors = jnp.linalg.eigh(finite(restricted(self.matrix * unit[:, None] * unit[None], free)))
         directions = where(free[:, None], unit[:, None] * vectors, 0)
         slopes = matmul(self.gradient + matmul(self.matrix, origin), directions)
@@ -147,7 +147,7 @@ class Hessian(NamedTuple):
             promise=(slopes**2 / positive).sum() / 2,
             doubtful=where(is_in_doubt, _column(unit_steps, lengths), 0)[:, None],
             weakest=_column(directions, -curvatures) * where(self.sizes > 0, self.sizes, 1),
-            log_determinant=jnp.log(positive).sum() - 2 * jnp.log(where(free, reciprocal(self.sizes), 1)).sum(),
+            log_determinant=jnp.log(positive).sum() - 2 * jnp.log(where(free, scale_of(self.sizes), 1)).sum(),
             # Beside a curved ridge the curvature along it is of the size of the gradient, with either sign.
             curves_down=curvatures.min() < -(eps**0.5),
             is_flat=curvatures.min() <= by_type(x, float64=1e3, float32=30) * eps,
@@ -186,7 +186,7 @@ class Factor(NamedTuple):
 
     def spectrum(self, origin: Array, free: Array, scale: Array) -> Spectrum:
         """About the step `origin`, in the free parameters times `scale`. A null direction has no slope."""
-        unit = where(free, reciprocal(scale), 0)
+        unit = where(free, scale_of(scale), 0)
         left, values, right = jnp.linalg.svd(finite(self.triangle * unit[None]))
         is_null = values <= _LEAST_SINGULAR_VALUE * epsilon(values) * values[0]
         slopes = values * matmul(self.projection + matmul(self.triangle, origin), left)

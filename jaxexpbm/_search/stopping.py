@@ -3,6 +3,12 @@
 A point is near a minimum if it meets the objective's limits. From there the search goes on to the objective's goals,
 or until it no longer gains. The objective's value may be too coarse to guide that, so what counts is the distance
 that the model says is left.
+
+`decide` asks three questions in turn, and the first answer stands. Each needs a "no" to the one before.
+
+1. Is the point broken? Every other test would read its NaNs.
+2. Is it stationary? The search has then succeeded, even at its last step or in a region that has collapsed.
+3. Has the search failed? Of the possible causes, the most specific one is named.
 """
 
 from typing import NamedTuple
@@ -14,7 +20,7 @@ from jaxexpbm._engine.forms import where
 from jaxexpbm._numerics.special import by_type, epsilon
 from jaxexpbm._search import probes
 from jaxexpbm._search.points import Point
-from jaxexpbm._search.quadratics import norm, reciprocal
+from jaxexpbm._search.quadratics import norm, scale_of
 from jaxexpbm._search.state import State
 from jaxexpbm._search.status import Status, first_index, first_that_holds, largest_index
 
@@ -64,6 +70,41 @@ def _is_close_enough(best: Point, has_stalled: Array, is_stuck: Array) -> Array:
     return where(is_short, meets_goal | has_stalled | is_stuck, in_a_valley)
 
 
+def _if_broken(best: Point, otherwise: Array) -> Array:
+    """A trial that is not finite is rejected, so only the start can be broken. Its value is tested first."""
+    has_no_value = ~jnp.isfinite(best.expansion.value)
+    return first_that_holds((has_no_value, Status.BAD_DATA), (~best.is_finite, Status.EDGE), otherwise=otherwise)
+
+
+def _of_stationary(state: State) -> Array:
+    """Converged, unless there is a doubt. Those that the curvature decides come before the one that costs probes."""
+    best = state.best
+    has_residuals = best.expansion.value > 10 * best.expansion.goal.promise
+    return first_that_holds(
+        (best.newton.is_flat, Status.PLATEAU),
+        (best.newton.is_rank_unclear & has_residuals, Status.ILL_CONDITIONED),
+        (state.is_settled & probes.is_needed(best), Status.RUNNING),
+        otherwise=Status.CONVERGED,
+    )
+
+
+def _of_failure(state: State, is_stuck: Array) -> Array:
+    """Of a search that is stuck or out of steps. Each cause can produce the signs of those after it."""
+    best = state.best
+    return first_that_holds(
+        (_has_run_away(best), Status.NO_FINITE_OPTIMUM),  # such a run often ends in overflow
+        (is_stuck & state.met_nan, Status.EDGE),  # NaNs shrink the region whatever the curvature is
+        (best.is_near & best.newton.curves_down, Status.SADDLE),
+        (is_stuck & best.is_near, Status.ILL_CONDITIONED),  # no slope is left, but Newton's step is still long
+        (is_stuck, Status.NO_PROGRESS),
+        otherwise=Status.STEP_LIMIT,
+    )
+
+
+def _has_run_away(best: Point) -> Array:
+    return abs(best.x).max() > _RUNAWAY
+
+
 def decide(state: State, old: Point, tried: Point, is_first: Array, is_last: Array) -> Decision:
     """After the trial of a point. `old` was the best before it, and the state has already taken it in."""
     best, counts, newton = state.best, state.counts, state.best.newton
@@ -77,28 +118,18 @@ def decide(state: State, old: Point, tried: Point, is_first: Array, is_last: Arr
     is_done = where(state.is_settled, _is_close_enough(best, has_stalled, is_stuck), has_limit)
     is_stationary = best.is_near & ~newton.curves_down & is_done
 
-    has_run_away = abs(best.x).max() > _RUNAWAY
-    has_residuals = best.expansion.value > 10 * best.expansion.goal.promise
-    status = first_that_holds(
-        (~jnp.isfinite(best.expansion.value), Status.BAD_DATA),
-        (~best.is_finite, Status.EDGE),
-        (is_stationary & newton.is_flat, Status.PLATEAU),
-        (is_stationary & newton.is_rank_unclear & has_residuals, Status.ILL_CONDITIONED),
-        (is_stationary & state.is_settled & probes.is_needed(best), Status.RUNNING),
-        (is_stationary, Status.CONVERGED),
-        (keeps_collapsing | ((is_stuck | is_last) & has_run_away), Status.NO_FINITE_OPTIMUM),
-        (is_stuck & state.met_nan, Status.EDGE),
-        ((is_stuck | is_last) & best.is_near & newton.curves_down, Status.SADDLE),
-        (is_stuck & best.is_near, Status.ILL_CONDITIONED),
-        (is_stuck, Status.NO_PROGRESS),
-        (is_last, Status.STEP_LIMIT),
+    unless_broken = first_that_holds(
+        (is_stationary, _of_stationary(state)),
+        (keeps_collapsing, Status.NO_FINITE_OPTIMUM),
+        (is_stuck | is_last, _of_failure(state, is_stuck)),
         otherwise=Status.RUNNING,
     )
+    status = _if_broken(best, otherwise=unless_broken)
     slopes = where(best.free, best.expansion.gradient, 0)
     culprit = first_that_holds(
         (~best.is_finite, first_index(~jnp.isfinite(best.expansion.gradient + best.expansion.model.sizes))),
-        (status == Status.NO_FINITE_OPTIMUM.value, largest_index(where(has_run_away, best.x, newton.step))),
+        (status == Status.NO_FINITE_OPTIMUM.value, largest_index(where(_has_run_away(best), best.x, newton.step))),
         (best.is_near, largest_index(newton.weakest)),
-        otherwise=largest_index(slopes * reciprocal(best.expansion.model.sizes)),
+        otherwise=largest_index(slopes * scale_of(best.expansion.model.sizes)),
     )
     return Decision(status, culprit, is_stationary)

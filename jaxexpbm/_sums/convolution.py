@@ -24,7 +24,7 @@ class Settings(NamedTuple):
     depth: float  # at which the panels end
 
     @property
-    def size(self) -> float:
+    def log_unit(self) -> float:
         """The logarithm of a unit for densities that leaves them all within the range of float32."""
         return -0.46 * self.depth
 
@@ -65,9 +65,9 @@ class Integrand(NamedTuple):
     log_densities: Array
     distances: Array  # from the point to g(u)
 
-    def terms(self, deviation: Array, size: Array | float) -> Array:
-        """Their sum is the density, times sqrt(2 pi) deviation / exp(size)."""
-        return self.weights * jnp.exp(self.log_densities - (self.distances / deviation) ** 2 / 2 - size)
+    def terms(self, deviation: Array, log_unit: Array | float) -> Array:
+        """Their sum is the density, times sqrt(2 pi) deviation / exp(log_unit)."""
+        return self.weights * jnp.exp(self.log_densities - (self.distances / deviation) ** 2 / 2 - log_unit)
 
 
 class Convolution(NamedTuple):
@@ -131,11 +131,11 @@ class Convolution(NamedTuple):
 
     def log_density(self, y: Array) -> Array:
         """At a vector of points. The derivative is in `response.py`."""
-        depth, size = settings(y).depth, settings(y).size
-        short = self.short_pieces(y).terms(self.deviation, size)
-        wide = materialise(self.windows(y)[0].terms(self.deviation, size))
+        depth, log_unit = settings(y).depth, settings(y).log_unit
+        short = self.short_pieces(y).terms(self.deviation, log_unit)
+        wide = materialise(self.windows(y)[0].terms(self.deviation, log_unit))
         both = (short.sum((1, 2)) + wide.sum((1, 2))) / self.deviation
-        return size + jnp.log(both + math.exp(-1.1 * depth - size)) - LOG_SQRT_2PI
+        return log_unit + jnp.log(both + math.exp(-1.1 * depth - log_unit)) - LOG_SQRT_2PI
 
     def first_edges(self, edges: Array) -> Array:
         """The images of the edges, spread to where the mass now ends."""

@@ -1,4 +1,4 @@
-"""The recursion by quadrature, for any law: the last resort. Arrays are those of one row.
+"""The recursion by quadrature, for any law. It is the slowest method. Arrays are those of one row.
 
 It holds the logarithm of the density, on panels that follow its features however sharp they are. Each value is a sum
 of positive terms, so both tails have relative accuracy, without a tilt.
@@ -7,6 +7,12 @@ A step samples the next log-density at the Chebyshev nodes of each panel, by `co
 by its coefficients, moves the edges so that all panels bear the same load, and samples again until each is resolved.
 An absolute error in the logarithm is a relative one in the density. So one bound, `Settings.error`, serves the body
 and the tails alike.
+
+Two devices keep tiny probabilities, and their derivatives, within the range of the type:
+
+- Masses are summed in a small unit, `Settings.log_unit`, so that none underflows.
+- A result is a `Part`, `value * exp(log_factor)`. Its size goes into the factor, whose derivative is stopped. `value`
+  is then about 1, and its derivatives are the result's relative ones, which cannot underflow.
 """
 
 import math
@@ -102,6 +108,11 @@ def _refine(step: Convolution, earlier: "Direct") -> _Refinement:
     return while_loop(is_unresolved, one_pass, _Refinement(jnp.int32(0), edges, edges, earlier.chebyshev, too_many))
 
 
+def _growth_of_error(log_size: Array) -> Array:
+    """The law's error is relative down to the trusted depth. Below that depth it is absolute."""
+    return jnp.exp(jnp.maximum(-settings(log_size).trusted - log_size, 0))
+
+
 class Direct(NamedTuple):
     """The log-density of y - origin, whose errors are relative. A sharp peak near the origin keeps its digits."""
 
@@ -134,21 +145,20 @@ class Direct(NamedTuple):
         return u, materialise(panels.select(self.edges, u, self._panels)(u[..., None])[..., 0])
 
     def _part(self, value: Array, log_density: Array, side: Array | float = -1.0) -> Part:
-        """The law's error is relative down to the trusted depth. Beyond it, it is that of the density there."""
-        amplification = value * jnp.exp(jnp.maximum(-settings(value).trusted - log_density, 0))
+        amplification = value * _growth_of_error(log_density)
         # The total is 1, but for rounding that adds up over the steps.
         return Part(value, log_density - jnp.log(lax.stop_gradient(self)._masses().sum()), amplification, side)
 
-    def _masses(self, size: float = 0.0) -> Array:
-        """Of each panel, over exp(size). With no normal density to resolve, half the nodes of a convolution serve."""
+    def _masses(self, log_unit: float = 0.0) -> Array:
+        """Of each panel. With no normal density to resolve, half the nodes of a convolution serve."""
         n = settings(self.edges).gauss // 2
         _, weights = panels.rule(self.edges[:-1], self.edges[1:], n)
-        return (weights * jnp.exp(panels.at_rule(self.chebyshev, n) - size)).sum(1)
+        return (weights * jnp.exp(panels.at_rule(self.chebyshev, n) - log_unit)).sum(1)
 
     def _outside(self) -> Array:
-        """The masses to the left and to the right of each panel, [panel, 2], over exp(size)."""
+        """The masses to the left and to the right of each panel, [panel, 2], in the small unit."""
         below = np.tri(_PANELS, k=-1, dtype=self.edges.dtype)
-        return (np.stack([below, below.T], axis=1) * self._masses(settings(self.edges).size)).sum(-1)
+        return (np.stack([below, below.T], axis=1) * self._masses(settings(self.edges).log_unit)).sum(-1)
 
     def density(self, y: Array) -> Part:
         return self._part(jnp.ones_like(y), self._place(y)[1])
@@ -164,13 +174,13 @@ class Direct(NamedTuple):
         ends = jnp.stack([self.edges[:-1], self.edges[1:]], axis=1)
         panel, ends, outside = panels.select(self.edges, u, (self._panels, ends, self._outside()))
         nodes, weights = panels.rule(u[..., None], lax.stop_gradient(ends), chosen.gauss // 2)
-        terms = weights * jnp.exp(panel(nodes.reshape(*y.shape, -1)).reshape(nodes.shape) - chosen.size)
+        terms = weights * jnp.exp(panel(nodes.reshape(*y.shape, -1)).reshape(nodes.shape) - chosen.log_unit)
         left, right = jnp.unstack(outside + where(np.array([[True], [False]]), -terms, terms).sum(-1), axis=-1)
-        own = where(left < right, left, right) + math.exp(-chosen.depth - chosen.size)
-        # The size goes into a constant factor. The value is then 1, and carries the relative derivatives.
-        log_factor = lax.stop_gradient(jnp.log(own / ((left + right) * math.exp(chosen.size)))) + chosen.size
-        amplification = jnp.exp(jnp.maximum(-chosen.trusted - log_factor, 0))
-        return Part(own / lax.stop_gradient(own), log_factor, amplification, where(left < right, -1, 1).astype(y.dtype))
+        own = where(left < right, left, right) + math.exp(-chosen.depth - chosen.log_unit)
+        total = (left + right) * math.exp(chosen.log_unit)  # 1, but for rounding
+        log_tail = lax.stop_gradient(jnp.log(own / total)) + chosen.log_unit
+        side = where(left < right, -1, 1).astype(y.dtype)
+        return Part(own / lax.stop_gradient(own), log_tail, _growth_of_error(log_tail), side)
 
     def option(self, y: Array) -> Part:
         """E |exp(Y - y) - 1| on the side away from the mean, with the density at y as its factor.
@@ -178,16 +188,16 @@ class Direct(NamedTuple):
         Every panel is cut at the point, so that those on the other side have no length, and the kink lies on an edge.
         """
         side = where(y >= 0, 1, -1).astype(y.dtype)
-        u, size = self._place(y)
-        size = lax.stop_gradient(size)
+        u, log_density = self._place(y)
+        log_factor = lax.stop_gradient(log_density)
         lo, hi = self.edges[:-1], self.edges[1:]
         u, is_right = u[..., None], side[..., None] > 0
         cut = panels.between(u, lo, hi)
         nodes, weights = panels.rule(where(is_right, cut, lo), where(is_right, hi, cut), settings(y).gauss // 2)
         is_active = where(is_right, u <= hi, u > lo)[..., None]
-        terms = jnp.exp(where(is_active, self._panels(nodes) - size[..., None, None], -jnp.inf))
+        terms = jnp.exp(where(is_active, self._panels(nodes) - log_factor[..., None, None], -jnp.inf))
         terms *= weights * side[..., None, None] * jnp.expm1(where(is_active, nodes - u[..., None], 0))
-        return self._part(terms.sum((-2, -1)), size, side)
+        return self._part(terms.sum((-2, -1)), log_factor, side)
 
     def bracket(self, log_odds: Array) -> Bracket:
         """The panel that holds the quantile."""

@@ -33,7 +33,7 @@ def _on_law(u: Array, slope: Array, distances: Array, g: Term, precision: Array)
     return jnp.expm1(-u) / g.q * slope - ratio, slope_of_image * distances * precision / 2
 
 
-@linear.recomputed
+@linear.transposed_whole
 def _change(
     chebyshev: Array, edges: Array, earlier_edges: Array, earlier: Array, p: Array, q: Array, variance: Array, v: Array
 ) -> Array:

@@ -62,6 +62,6 @@ SABR_MAX_T = 12.0
 SABR_SHIFT = 5.0
 SABR_TERMS = {"float64": (18, 40), "float32": (9, 18)}
 
-# The polynomials of `_averages/factors.py` hold for |y| and t up to these.
+# The polynomials of `_filter/factors.py` hold for |y| and t up to these.
 AVERAGES_MAX_Y = 2.5
 AVERAGES_MAX_T = 0.04

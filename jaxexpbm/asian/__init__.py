@@ -1,8 +1,6 @@
 """Arithmetic Asian options under Black-Scholes: averaged continuously here, and over fixings in `discrete`."""
 
-from jaxexpbm._fitting.calibration import calibrate
-from jaxexpbm._fitting.results import Calibration
 from jaxexpbm._options.pricing import Greeks, greeks, implied_vol, price
 from jaxexpbm.asian import discrete
 
-__all__ = ["Calibration", "Greeks", "calibrate", "discrete", "greeks", "implied_vol", "price"]
+__all__ = ["Greeks", "discrete", "greeks", "implied_vol", "price"]

@@ -66,7 +66,7 @@ def _normal_tail(score: Array, log_factor: Array | float = 0.0) -> tuple[Array, 
     whole = where(score < 0, jnp.exp(where(score < 0, log_factor, 0).astype(score.dtype)), 0)
     # A relative error d in the score changes the exponent by score^2 d, and d is up to 4 epsilons. The Mills ratio
     # and the products add 16.
-    roundings = (16 + 4 * score * score + abs(log_factor)) * smaller + (1 + abs(log_factor)) * whole
+    roundings = (16 + 4 * score * score + jnp.abs(log_factor)) * smaller + (1 + jnp.abs(log_factor)) * whole
     return whole + sign * smaller, epsilon(score) * roundings
 
 

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import jaxexpbm as eb
 from jaxexpbm._engine.versions import enable_x64
-from tests.averages.test_averages import simulate
 from tests.comparisons import assert_close, assert_equal
+from tests.filter.test_filter import simulate
 
 MU = 0.05
 SERIES = np.array([100.0, 108.0, 97.0, np.nan, 104.0, 92.0])
@@ -115,3 +115,22 @@ def test_dates_are_read_as_for_the_density():
     for function in (eb.averages_residuals, lambda *args: eb.averages_forecast(*args, 0.5)):
         with pytest.raises(ValueError, match="2024"):
             function(series, MU, 0.4, 1 / 12)
+
+
+@pytest.mark.slow
+def test_a_forecast_takes_later_parameters():
+    """A later period is a missing row with its own parameters."""
+    series, sigma = np.array([100.0, 104.0, 97.0, 99.0]), np.array([0.2, 0.2, 0.25, 0.2, 0.6, 0.4])
+    horizon, q = np.array([1, 1, 1, 1, 2]) / 12, 0.95
+    got = eb.averages_forecast(series, 0.05, sigma, horizon, q, np.array([0, 1, 2, 100]))
+    assert_close(got[0], eb.averages_forecast(series, 0.05, sigma[:4], 1 / 12, q, 0), rtol=1e-9)
+    for ahead, forecast in zip((1, 2, 100), got[1:], strict=True):
+        longer = np.r_[series, np.full(ahead - 1, np.nan), forecast]
+        sigmas, horizons = (np.pad(a, (0, 100), "edge")[: len(longer)] for a in (sigma, horizon))
+        if ahead < 100:
+            assert_close(eb.averages_residuals(longer, 0.05, sigmas, horizons)[-1], stats.norm.ppf(q), rtol=1e-7)
+        else:
+            want = eb.averages_forecast(longer[:8], 0.05, sigmas[:8], horizons[:8], q, ahead - 4)
+            assert_close(forecast, want, rtol=1e-9)
+    with pytest.raises(ValueError, match="do not broadcast"):
+        eb.averages_forecast(series, 0.05, sigma[:3], 1 / 12, q)

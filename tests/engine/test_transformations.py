@@ -32,7 +32,7 @@ def of_sum(name):
 
 def calibrated(a, x):
     book = {"spot": 1.0, "strike": DATA[:2] + a / 7, "maturity": 1.0}
-    return asian.calibrate(lambda vol: {**book, "vol": vol}, 0.3, jnp.stack([0.1 * x * a + 0.02, 0.012])).params
+    return eb.calibrate(lambda vol: {**book, "vol": vol}, 0.3, jnp.stack([0.1 * x * a + 0.02, 0.012])).params
 
 
 # Each takes the variable a, near 0.7, and the loop's own value x, near 0.8. Where it can, it meets a kink at a = 0.7.
@@ -73,6 +73,10 @@ CASES = {
     "discrete.on_futures": lambda a, x: discrete.on_futures(
         a + TIMES / 9, x, TIMES, a * x / 2 - TIMES / 50, expiries=TIMES, decay=a / 9
     ),
+    "basket.price": lambda a, x: eb.basket.price(
+        a + TIMES / 9, x / 3, a * x * np.minimum.outer(TIMES, TIMES) / 20, weights=[1, -1, 0.5]
+    ),
+    "basket.covariance": lambda a, x: eb.basket.covariance(a * TIMES, [x, a], a - 0.7, reversion=[a - 0.7, 1]).sum(),
     "sabr.price": lambda a, x: sabr.price(a, 0.7, x, a / 2, 1, a - 1, a * x),
     "sabr.normal_vol": lambda a, x: sabr.normal_vol(a, 0.7, x, a / 2, 0, a - 1, a * x),
     "sabr.black_vol": lambda a, x: sabr.black_vol(a, 0.7, x, a / 5, 0, a - 1, a * x),

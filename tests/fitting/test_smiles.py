@@ -137,7 +137,6 @@ def test_the_largest_volvol_is_reached_but_has_not_converged():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_smile_that_cannot_be_fitted_spoils_no_other(caplog):
     vols = np.stack([SMILE, SMILE * [1, 1, np.nan, np.nan, np.nan], SMILE, SMILE])
     beta = np.array([0, 0, np.nan, 1])
@@ -161,7 +160,6 @@ def test_a_smile_that_cannot_be_fitted_spoils_no_other(caplog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("beta", "held"), [(0, {}), (1, {"rho": 0.2, "volvol": 0.4})])
-@pytest.mark.exhaustive
 def test_the_quote_at_the_forward_is_matched(beta, held):
     def fit(vols):
         return sabr.fit(0.04, FIVE, 5.0, beta, normal_vols=vols, match_atm=True, **held)

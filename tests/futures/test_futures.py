@@ -57,7 +57,7 @@ def test_past_fixings_and_parity_against_the_oracle():
 def test_two_fixings():
     weights = np.r_[np.zeros(6), 0.5, 0.5]
     terms = {"fixings": np.r_[FIXINGS[:6], 0.75, 0.75 + 1 / 365], "vols": np.r_[np.ones(6), 0.255, 0.25], "decay": 0.0}
-    got = price(forwards=np.full(8, 55.0), strike=55.0, discount=1.0, weights=weights, **terms)
+    got = price(forwards=np.full(8, 55.0), strike=55.0, discount=1.0, weights=weights, expiries=np.ones(8), **terms)
     assert_close(got, 4.790637430313, rtol=0, atol=1e-10)
 
 

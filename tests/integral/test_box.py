@@ -149,6 +149,5 @@ for dtype in ("float32", "float64"):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_compilation_stays_under_four_gigabytes():
     finish(start_python("-c", CAPPED, XLA_FLAGS="", JAX_ENABLE_COMPILATION_CACHE="false"))

@@ -106,7 +106,7 @@ def test_weighted_calibration_converges():
     book = {"spot": 100.0, "strike": np.array([80.0, 100.0, 125.0]), "maturity": 1.0}
     quotes = np.asarray(eb.asian.price(**book, vol=[0.3, 0.4, 0.3]))
     with enable_x64(False):
-        result = eb.asian.calibrate(lambda vol: {**book, "vol": vol}, 0.15, quotes, weights=[1, 0, 2])
+        result = eb.calibrate(lambda vol: {**book, "vol": vol}, 0.15, quotes, weights=[1, 0, 2])
     assert result.converged
     assert_close(result.params, 0.3, rtol=1e-4)
     assert_close(result.residuals[1], eb.asian.price(100, 100, 1, 0.3) - quotes[1], rtol=1e-4)

@@ -5,6 +5,8 @@ import pytest
 from scipy import special
 
 import jaxexpbm as eb
+from jaxexpbm._integral import expectation
+from jaxexpbm._tables.layout import BOX
 from tests.comparisons import assert_close, assert_equal
 from tests.helpers import call, gradient
 
@@ -106,3 +108,15 @@ def test_scale_and_bad_parameters():
     assert_close([eb.mean(1, -1, 3), eb.var(1, -1, 3)], [3, 9 * call(eb.var, 1, -1)], rtol=1e-14)
     assert np.isnan([call(f, [0, 1e31, 1], [0, 0, 1e35]) for f in (eb.mean, eb.var)]).all()
     assert_close(jax.hessian(eb.mean, 1)(1.0, -1.0), 4 / 3, rtol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 2e-12), (np.float32, 3e-5)])
+def test_the_short_rule_agrees_with_the_long_one(dtype, bound):
+    rng, (largest_t, largest_m) = np.random.default_rng(0), BOX[np.dtype(dtype).name]
+    t, m = largest_t * rng.uniform(0.01, 1, 256) ** 2, largest_m * rng.uniform(-1, 1, 256)
+    is_moment = np.arange(256) % 2 == 0
+    k, log_p = np.where(is_moment, rng.uniform(-6, 6, 256), 0), np.where(is_moment, -np.inf, rng.uniform(-4, 2, 256))
+    got = np.asarray(jax.jit(expectation._in_box)(*map(dtype, (k, log_p, t, m))))
+    assert np.isnan(got).mean() < 0.15
+    assert np.nanmax(abs(got - jax.jit(expectation._by_atlas)(k, log_p, t, m))) < bound

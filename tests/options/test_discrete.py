@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxexpbm import asian
+import jaxexpbm as eb
 from jaxexpbm.asian import discrete
 from tests.comparisons import assert_close, assert_equal
 from tests.helpers import jitted
@@ -187,7 +187,6 @@ def test_implied_vol():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_implied_vol_has_implicit_gradients():
     terms = {name: v for name, v in DEFAULTS.items() if name not in ("spot", "vol")}
     got, known = (
@@ -234,13 +233,12 @@ def test_other_faults_are_named():
 def test_calibration_with_a_discrete_pricer():
     book = {"spot": 100.0, "strike": np.array([90.0, 100, 110]), "fixings": MONTHS, "rate": 0.05}
     quotes = discrete.price(**book, vol=0.3, dividend=0.02)
-    result = asian.calibrate(lambda p: book | p, {"vol": 0.2, "dividend": 0.0}, quotes, pricer=discrete.price)
+    result = eb.calibrate(lambda p: book | p, {"vol": 0.2, "dividend": 0.0}, quotes, pricer=discrete.price)
     assert result.converged
     assert_close([result.params["vol"], result.params["dividend"]], [0.3, 0.02], rtol=1e-8)
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_memory_of_a_large_book():
     fixings, vol = jax.ShapeDtypeStruct((10**4, 252), float), jax.ShapeDtypeStruct((10**4,), float)
     total = jax.value_and_grad(lambda fixings, vol: discrete.price(100.0, 100.0, fixings, vol).sum(), (0, 1))

@@ -23,6 +23,7 @@ from examples import (
     sabr,
     tolmatz_series,
     train_network,
+    two_factor_curve,
 )
 from jaxexpbm.asian import discrete
 from tests.comparisons import assert_close
@@ -163,6 +164,13 @@ def test_nuts():
     assert divergences == 0
     for name, truth in {"mu": numpyro_nuts.MU, "sigma": numpyro_nuts.SIGMA}.items():
         assert abs(np.mean(draws[name]) - truth) < 3 * np.std(draws[name]) < 0.15
+
+
+def test_two_factor_curve():
+    found = two_factor_curve.main()
+    assert found["miss"] < 0.005
+    assert 0.05 < found["excess"] < 0.3
+    assert 0 < found["left"] < 0.05
 
 
 def test_train_network():

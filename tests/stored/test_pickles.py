@@ -18,7 +18,7 @@ def test_released_pickles_load_whole(release):
     objects = stored(release)
     if release != "0_1":
         assert objects.pop("sum").std() == eb.LognormalSum.from_gbm(100.0, 0.05, 0.3, [0.25, 0.5, 0.75, 1.0]).std()
-    kinds = [eb.ExpFunctional, eb.ExpFunctional, eb.FitResult, eb.asian.Greeks, eb.asian.Calibration]
+    kinds = [eb.ExpFunctional, eb.ExpFunctional, eb.FitResult, eb.asian.Greeks, eb.Calibration]
     assert list(map(type, objects.values())) == kinds
     assert objects["law"].pdf(100.0) == pytest.approx(0.023028, abs=1e-6)
     assert_equal(objects["plain_law"].t, [0.1, 0.2])
@@ -30,6 +30,18 @@ def test_released_pickles_load_whole(release):
     assert {fit.status, fit.message, fit.nobs, fit.aic, fit.bic, calibration.stderr, calibration.covariance} == {None}
     assert fit.conf_int()[1]["sigma"] == pytest.approx(0.30895633 + 1.959964 * 0.01384609)
     assert "Residuals of 2 quotes" in str(calibration)
+
+
+def test_the_pickle_of_release_0_5_keeps_its_reports():
+    objects = stored("0_5")
+    kinds = [eb.ExpFunctional, eb.LognormalSum, eb.FitResult, eb.asian.Greeks, eb.Calibration]
+    assert list(map(type, objects.values())) == [*kinds, str, str]
+    assert objects["law"].pdf(100.0) == pytest.approx(0.023028, abs=1e-6)
+    assert objects["sum"].mean() == pytest.approx(103.18, abs=0.005)
+    assert (str(objects["fit"]), str(objects["calibration"])) == (objects["fit_text"], objects["calibration_text"])
+    assert (objects["fit"].status, objects["fit"].nobs) == (0, 5)
+    assert objects["calibration"].stderr["vol"] > 0
+    assert "Calibration" not in eb.asian.__all__
 
 
 def test_released_pickles_load_before_the_package_is_imported():

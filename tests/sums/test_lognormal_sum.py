@@ -141,7 +141,6 @@ VARIANCES = np.array([0.02, 0.03, 0.05, 0.08, 0.08, 0.1, 0.15, 0.2, 0.22, 0.3, 0
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "at"), [("stop_loss", 21.0), ("logpdf", 15.0), ("isf", 0.1)])
-@pytest.mark.exhaustive
 def test_gradients_in_every_term(name, at):
     """Differences are one-sided, in a direction that keeps the means and the increments from falling below 0."""
     value = jax.jit(lambda m, v: getattr(eb.LognormalSum(m, v), name)(at))
@@ -160,7 +159,6 @@ def test_gradients_in_every_term(name, at):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_gradient_of_a_sharp_law():
     def value(scales):
         return eb.LognormalSum(jnp.stack([1.0, scales[0]]), scales[1:] * np.array([1e-7, 4.0])).stop_loss(1.001)

@@ -106,7 +106,6 @@ def test_uneven_logarithms(name, dtype):
     assert (abs(got - true[name]) < allowed)[log_tail > np.log(least)].all()
 
 
-@pytest.mark.exhaustive
 def test_uneven_quantiles():
     true = uneven()
     is_right = true["logsf"] < true["logcdf"]
@@ -135,7 +134,6 @@ def test_quantiles_of_a_pension(dtype):
         assert abs(oracle.logsf(x) - np.log(want)) < tolerance * per_step_in_log_x
 
 
-@pytest.mark.exhaustive
 def test_float32_quantiles_of_the_longest_and_widest_sums():
     """The smallest bias of a step would add up."""
     variances = np.float32([[[16]], [[8]]]) * np.arange(1, 2001, dtype=np.float32) / 2000
@@ -145,7 +143,6 @@ def test_float32_quantiles_of_the_longest_and_widest_sums():
 
 
 @in_both_types
-@pytest.mark.exhaustive
 def test_implied_vol_far_from_the_money(dtype):
     strike = np.array([200.0, 30, 400] + ([10, 1300] if dtype == np.float64 else []))
     oracle = Sum(100 * np.exp(0.05 * MONTHS) / 12, 0.09 * MONTHS)
@@ -168,7 +165,6 @@ def test_gradients_in_the_tails():
 
 
 @pytest.mark.parametrize("name", ["logpdf", "logsf"])
-@pytest.mark.exhaustive
 def test_derivatives_of_an_uneven_law(name):
     x = np.array([2.9, 3.05, 3.5, 9, 3000])
 
@@ -206,7 +202,6 @@ def test_the_slope_in_the_variance_of_an_imminent_fixing_in_float32():
     assert_close(got, jax.vmap(true)(np.log(x)), rtol=0.01, atol=2e-3)
 
 
-@pytest.mark.exhaustive
 def test_float32_slopes_in_tiny_variances_under_a_tilt():
     """Their high frequencies reach the masses that the recursion drops as noise."""
     means, variances = np.float32([0.9, 0.7, 0.8, 1, 1.1, 4.7]), np.float32([1.5e-6, 3.3e-6, 5.3e-6, 0.37, 0.76, 1.06])

@@ -18,13 +18,13 @@ from jaxexpbm._engine.isolation import as_member
 from jaxexpbm._engine.lifting import Lifted, lift
 from jaxexpbm._engine.programs import Effort, is_eager, is_readable, is_traced, limited_to
 from jaxexpbm._engine.sharding import replicated, vary_like
-from jaxexpbm._fitting.bounds import read_bounds
-from jaxexpbm._fitting.objectives import Objective, is_large
-from jaxexpbm._fitting.optimise import Descent, Minimum, Problem, minimise
-from jaxexpbm._fitting.optimizers import Optimizer, frozen_by, read_optimizer
-from jaxexpbm._fitting.repairs import repaired
-from jaxexpbm._fitting.sample import Sample
-from jaxexpbm._fitting.stepwise import Outcome, Stepwise
+from jaxexpbm._estimation.objectives import Objective, is_large
+from jaxexpbm._estimation.optimise import Descent, Minimum, Problem, minimise
+from jaxexpbm._estimation.optimizers import Optimizer, frozen_by, read_optimizer
+from jaxexpbm._estimation.sample import Sample
+from jaxexpbm._models.bounds import read_bounds
+from jaxexpbm._models.repairs import repaired
+from jaxexpbm._models.stepwise import Outcome, Stepwise
 from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search.box import Box, clip, excludes
 from jaxexpbm._search.state import Limits
@@ -201,7 +201,8 @@ def run(
     if formula.calls_library and not _stands(outcome, model, first_rows, defined):
         if progress:
             print("starting again, with the slow methods too", flush=True)
-        outcome = search(*limited_to(Effort.GENERAL, lift)(model, start.x), Effort.GENERAL)
+        formula, numbers = limited_to(Effort.GENERAL, lift)(model, start.x)
+        outcome = search(formula, numbers, Effort.GENERAL)
     if may_have_undefined and outcome.result.status == Status.EDGE.value and outcome.result.steps == 0:
         raise ValueError(
             f"Row {np.argmin(defined)} has weight 0, but its NaN reaches the derivatives of the other rows. Put finite "

@@ -8,15 +8,15 @@ from jax import Array, lax
 
 from jaxexpbm._engine.forms import matmul, power_of_two, where
 from jaxexpbm._engine.lifting import Lifted, hoist
-from jaxexpbm._fitting.jacobians import with_jacobian
-from jaxexpbm._fitting.messages import Caveat
-from jaxexpbm._fitting.objectives import Likelihood
-from jaxexpbm._fitting.optimise import Minimum, Problem, as_value_of, minimise
-from jaxexpbm._fitting.results import FitResult
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._estimation.jacobians import with_jacobian
+from jaxexpbm._estimation.messages import Caveat
+from jaxexpbm._estimation.objectives import Likelihood
+from jaxexpbm._estimation.optimise import Minimum, Problem, as_value_of, minimise
+from jaxexpbm._estimation.results import FitResult
+from jaxexpbm._estimation.sample import Sample
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import by_type, epsilon, nan_unless
-from jaxexpbm._search.quadratics import reciprocal, restricted
+from jaxexpbm._search.quadratics import restricted, scale_of
 from jaxexpbm._search.state import Limits
 from jaxexpbm._search.status import NOBODY, Status, first_index, first_that_holds
 
@@ -36,7 +36,7 @@ def covariance_at(found: Minimum, objective: Likelihood, robust: Array | bool) -
     """The covariance of x, with the parameters on bounds taken as fixed. The robust one is White's (1982) sandwich."""
     hessian = as_value_of(Likelihood.hessian, found.expansion.extras.hessian, objective, found.x)
     information = restricted(hessian, found.is_inside)
-    scale = reciprocal(jnp.sqrt(abs(jnp.diagonal(information))))
+    scale = scale_of(jnp.sqrt(abs(jnp.diagonal(information))))
     scales = scale[:, None] * scale[None]
     covariance = jnp.linalg.inv(information * scales) * scales
     if robust is not False:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxexpbm._averages import missing
-from jaxexpbm._averages.belief import Belief, Output, doubt, probes
-from jaxexpbm._averages.nodes import Stage, fine_rule
 from jaxexpbm._engine.forms import matmul, where
 from jaxexpbm._engine.recurrences import Layout
+from jaxexpbm._filter import missing
+from jaxexpbm._filter.belief import Belief, Output, doubt, probes
+from jaxexpbm._filter.nodes import Stage, fine_rule
 from jaxexpbm._integral import conditional, origin
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import log_sum_exp

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxexpbm._engine.forms import power_of_two, where
 from jaxexpbm._engine.lifting import Lifted
 from jaxexpbm._engine.sharding import varies_like
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._estimation.sample import Sample
 from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search.box import Box, clip
 

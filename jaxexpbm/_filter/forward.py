@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._averages import fine, kalman, nodes, ordinary
-from jaxexpbm._averages.belief import Belief, Output
-from jaxexpbm._averages.kalman import Masses
-from jaxexpbm._averages.nodes import Stage
-from jaxexpbm._averages.periods import Periods
-from jaxexpbm._engine.programs import affordable, by_platform
-from jaxexpbm._engine.recurrences import layout_for
+from jaxexpbm._engine.programs import affordable
+from jaxexpbm._engine.recurrences import Layout, with_layout
+from jaxexpbm._filter import fine, kalman, nodes, ordinary
+from jaxexpbm._filter.belief import Belief, Output
+from jaxexpbm._filter.kalman import Masses
+from jaxexpbm._filter.nodes import Stage
+from jaxexpbm._filter.periods import Periods
 from jaxexpbm._numerics.special import nan_unless
 
 
@@ -48,12 +48,11 @@ def run(periods: Periods, plan: Plan) -> Filtered:
     both: list[Callable[..., Any]] = [functools.partial(ordinary.run, nodes.ordinary_rule(periods)), fine.run]
     rules = affordable(both)
 
-    def on_platform(on_cpu: bool) -> Output:
-        layout = layout_for(len(is_active), plan.batch_size, on_cpu)
+    def in_layout(layout: Layout) -> Output:
         runs = [functools.partial(rule, layout, plan.may_have_missing, plan.keeps_weights) for rule in rules]
         return layout.in_segments(runs, start, stages, is_active, needs_fine)
 
-    output = by_platform(on_platform)
+    output = with_layout(in_layout, len(is_active), plan.batch_size)
     stands = (output.doubt <= 1) | ~is_active
     if len(rules) == 1:
         stands &= ~(needs_fine & is_active).any()

@@ -190,7 +190,6 @@ def test_a_result_stays_a_tuple_and_keeps_its_attributes(logit):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_robust_errors_of_the_ready_made_fits():
     x = np.exp(0.3 * RNG.standard_t(5, 60))
     gbm = {"mu": 0.0, "sigma": 0.5}
@@ -212,3 +211,19 @@ def test_robust_errors_of_the_ready_made_fits():
         assert got.converged
         assert_close(got.covariance, want.covariance, rtol=1e-6)
         assert_close(got.bic, want.bic, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_robust_errors_compile_no_search_again(caplog):
+    x = np.random.default_rng(0).lognormal(0, 0.2, 40)
+
+    def loglik(p, x):
+        return -((x - p[0]) ** 2) / (2 * p[1] ** 2) - jax.numpy.log(p[1])
+
+    plain = eb.fit_gbm(1.0, x, 0.5), eb.fit_model(loglik, np.ones(2), x)
+    with jax.log_compiles():
+        robust = eb.fit_gbm(1.0, x, 0.5, robust=True), eb.fit_model(loglik, np.ones(2), x, robust=True)
+    assert [r.message.split()[1] for r in caplog.records if r.message.startswith("Compiling")] == [
+        "jit(jaxexpbm_finish)"
+    ]
+    assert all((a.covariance != b.covariance).any() for a, b in zip(plain, robust, strict=True))

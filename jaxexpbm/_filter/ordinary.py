@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._averages import factors
-from jaxexpbm._averages.belief import NOTHING, Belief, Output, doubt, probes
-from jaxexpbm._averages.nodes import EvenNodes, Rule, Stage
 from jaxexpbm._engine.forms import matmul, over_nodes, where
 from jaxexpbm._engine.hankel import times_hankel
 from jaxexpbm._engine.recurrences import Layout
+from jaxexpbm._filter import factors, responses
+from jaxexpbm._filter.belief import NOTHING, Belief, Output, doubt
+from jaxexpbm._filter.nodes import EvenNodes, Rule, Stage
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.scans import before
 from jaxexpbm._numerics.special import reciprocal, smallest
@@ -69,55 +69,43 @@ def _logarithm(masses: Array, count: int) -> Array:
     return jnp.pad(logarithms, [*[(0, 0)] * (masses.ndim - 1), (more, more)], constant_values=NOTHING)
 
 
-def _relative(state: Array, node: int) -> Array:
-    """The masses over that at one node, and their changes. This keeps them in range, and needs no sum."""
-    of_node = np.array([0, 1, 1], state.dtype) * state[:, node] / state[0, node]
-    return (state - of_node[:, None] * state[0]) * reciprocal(state[0, node])
+class _Step(NamedTuple):
+    """One period's map of the masses: from the nodes of the z before to those of u, and on to those of its own z."""
+
+    to_u: Product
+    to_z: Product
+    nodes: int  # of a link. A period's own nodes may follow them, and are not carried on
+
+    @property
+    def middle(self) -> int:
+        """The node whose mass is the unit before each step. That keeps the masses in range, and needs no sum."""
+        return self.nodes // 2
+
+    def carry(self, masses: Array, link: Array, matrix: Array) -> Array:
+        return self.to_z(self.to_u(masses[..., : self.nodes], link), matrix)
+
+    def move(self, masses: Array, link: Array, matrix: Array) -> Array:
+        return self.carry(masses * reciprocal(masses[self.middle]), link, matrix)
 
 
 class _Path(NamedTuple):
     """After each period, at its nodes of z. The factor `_Transfer.columns` is still to come."""
 
     masses: Array  # [period, node]
-    probed: Array  # [period, 3, node]: the masses again, and their changes under each probe. It has no derivatives
+    changes: Array  # [period, probe, node]: of those masses, as `responses.py` follows them. They have no derivatives
 
 
-def _follow(layout: Layout, start: Array, to_u: Product, links: Array, to_z: Product, matrices: Array) -> _Path:
-    """`start` is an entry of `_Path.probed`. Each period takes the masses to its nodes of u, and then to those of z.
+def _follow(layout: Layout, step: _Step, start: _Path, links: Array, matrices: Array) -> _Path:
+    """The loop holds nothing that can be done for all periods at once, since each operation has a fixed cost."""
 
-    The loop holds nothing that can be done for all periods at once, since each of its operations has a fixed cost.
-    """
-    count = links.shape[-1]
-    at_link = np.vstack([np.zeros(count, start.dtype), probes(count, start.dtype)])
-
-    def move(masses: Array, link: Array, matrix: Array) -> Array:
-        return to_z(to_u(masses[:count] * reciprocal(masses[count // 2]), link), matrix)
-
-    def move_probed(state: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The move is linear but for its scale, so one product takes the masses and their changes."""
-        link, matrix = period
-        state = _relative(state, count // 2)[:, :count]
-        after = to_z(to_u(state + at_link * state[0], link), matrix)
+    def advance(state: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        """`step.move` and its derivative along the probes. It is linear but for its unit, so one product serves."""
+        after = step.carry(responses.probed(state, step.middle, step.nodes), *period)
         return after, after
 
-    _, probed = layout.scan(move_probed, *lax.stop_gradient((start, (links, matrices))))
-    return _Path(layout.as_states_of(move, probed[:, 0], start[0], links, matrices), probed)
-
-
-def _responses(rule: Rule, start: Array, probed: Array, columns: Array) -> tuple[Array, Array]:
-    """To each probe: those of the terms, [period, probe], and those of the last `Belief`, [probe, node].
-
-    A term is log(integral) - log(the integral before) + log(scale), where the scale is what `_relative` took out of the
-    state. The response of a logarithm is the change over the value. The term's own integral is probed too.
-    """
-    count, own, dtype = rule.nodes, rule.own_nodes or rule.nodes, probed.dtype
-    of_z = probed * columns[:, None]
-    sums = matmul(of_z[..., -own:], np.vstack([np.ones(own, dtype), probes(own, dtype)]).T)
-    of_integrals, of_own_rule = sums[:, 1:, 0] / sums[:, :1, 0], sums[:, 0, 1:] / sums[:, :1, 0]
-    scales = jnp.vstack([start[None, :, count // 2], probed[:-1, :, count // 2]])
-    of_terms = of_integrals - before(of_integrals.T).T + scales[:, 1:] / scales[:, :1] + of_own_rule
-    last = of_z[-1, :, :count]
-    return of_terms, where(last[0] > 0, last[1:] / last[0] - of_integrals[-1][:, None], 0)
+    first = jnp.vstack([start.masses, start.changes])
+    _, states = layout.scan(advance, *lax.stop_gradient((first, (links, matrices))))
+    return _Path(layout.as_states_of(step.move, states[:, 0], start.masses, links, matrices), states[:, 1:])
 
 
 def run(
@@ -125,35 +113,44 @@ def run(
 ) -> tuple[Belief, Output]:
     """Through some periods. The belief is on the fine rule's nodes, and this rule uses the middle ones."""
     all_nodes, count = len(belief.log_masses), rule.nodes
-    more = (all_nodes - count) // 2
+    margin = (all_nodes - count) // 2
+    in_use, of_link, of_term = np.s_[margin:-margin], np.s_[:count], np.s_[-(rule.own_nodes or count) :]
     transfer = _transfer(stages, rule)
-    to_z = matmul if rule.own_nodes else times_hankel
-    columns_before = jnp.vstack([jnp.ones(count, stages.t.dtype), transfer.columns[:-1, :count]])
-    masses = jnp.exp(belief.log_masses[more:-more])
-    start = jnp.pad(jnp.vstack([masses, masses * belief.responses[:, more:-more]]), ((0, 0), (0, rule.own_nodes)))
+    step = _Step(jnp.multiply, matmul if rule.own_nodes else times_hankel, count)
+    columns_before = jnp.vstack([jnp.ones(count, stages.t.dtype), transfer.columns[:-1, of_link]])
+    masses = jnp.exp(belief.log_masses[in_use])
+    for_own_nodes = (0, rule.own_nodes)
+    start = _Path(
+        jnp.pad(masses, for_own_nodes), jnp.pad(masses * belief.responses[:, in_use], ((0, 0), for_own_nodes))
+    )
 
     def without_gaps() -> _Path:
-        return _follow(layout, start, jnp.multiply, columns_before * transfer.rows, to_z, transfer.matrix)
+        return _follow(layout, step, start, columns_before * transfer.rows, transfer.matrix)
 
     @jax.checkpoint
     def with_gaps() -> _Path:
         links = columns_before[:, :, None] * _growth(stages, count) * transfer.rows[:, None]
-        return _follow(layout, start, matmul, links, to_z, transfer.matrix)
+        return _follow(layout, step._replace(to_u=matmul), start, links, transfer.matrix)
 
     has_gap = (stages.missing_variance > 0).any()
     path = layout.only_if(has_gap, with_gaps, without_gaps) if may_have_missing else without_gaps()
 
+    # A term is the logarithm of a period's integral over the one before, times the unit that the step took out.
     of_z = path.masses * transfer.columns
-    integrals = over_nodes(of_z[:, -(rule.own_nodes or count) :].T)
-    scales = jnp.append(masses[count // 2], path.masses[:-1, count // 2])
-    terms = jnp.log(integrals) - before(jnp.log(integrals)) + jnp.log(scales)
-    beliefs = of_z[:, :count] * reciprocal(integrals[:, None])
+    integrals = over_nodes(of_z[:, of_term].T)
+    units = jnp.append(masses[step.middle], path.masses[:-1, step.middle])
+    terms = jnp.log(integrals) - before(jnp.log(integrals)) + jnp.log(units)
+    beliefs = of_z[:, of_link] * reciprocal(integrals[:, None])
 
     log_weights = None
     if keeps_weights:
         at_z = jnp.vstack([masses, beliefs[:-1]])
         at_u = matmul(at_z[:, None], _growth(stages, count))[:, 0] if may_have_missing else at_z
         log_weights = _logarithm(at_u * jnp.exp(-terms)[:, None], all_nodes)
-    of_terms, of_belief = _responses(rule, *lax.stop_gradient((start, path.probed, transfer.columns)))
-    after = Belief(_logarithm(beliefs[-1], all_nodes), jnp.pad(of_belief, ((0, 0), (more, more))))
+
+    changes = path.changes * transfer.columns[:, None]
+    of_units = jnp.vstack([start.changes[None, :, step.middle], path.changes[:-1, :, step.middle]]) / units[:, None]
+    of_terms, of_integrals = responses.of_terms(of_z[:, of_term], changes[..., of_term], integrals, of_units)
+    of_belief = responses.of_belief(of_z[-1, of_link], changes[-1, :, of_link], of_integrals[-1])
+    after = Belief(_logarithm(beliefs[-1], all_nodes), jnp.pad(of_belief, ((0, 0), (margin, margin))))
     return after, Output(terms, doubt(of_terms), log_weights)

@@ -9,10 +9,10 @@ from jaxexpbm._checks import columns as checks
 from jaxexpbm._engine import rules
 from jaxexpbm._engine.forms import matmul, power_of_two, where
 from jaxexpbm._engine.lifting import Lifted
-from jaxexpbm._fitting.losses import Loss
-from jaxexpbm._fitting.optimise import Minimum, as_value_of
-from jaxexpbm._fitting.sample import Sample
-from jaxexpbm._fitting.squares import Squares
+from jaxexpbm._estimation.losses import Loss
+from jaxexpbm._estimation.optimise import Minimum, as_value_of
+from jaxexpbm._estimation.sample import Sample
+from jaxexpbm._estimation.squares import Squares
 from jaxexpbm._numerics.special import epsilon, nan_unless
 from jaxexpbm._search.status import Status, first_index
 

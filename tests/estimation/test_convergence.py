@@ -106,7 +106,6 @@ def test_bounded_least_squares_agree_with_scipy(optimizer, caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.exhaustive
 def test_a_random_key_zero_quotes_and_an_ignored_leaf():
     def fitted(shift):
         def model(p):
@@ -120,7 +119,6 @@ def test_a_random_key_zero_quotes_and_an_ignored_leaf():
     assert_close([*slopes["used"], slopes["ignored"]], [0, 0, 1, 0], atol=1e-7)
 
 
-@pytest.mark.exhaustive
 def test_any_pricer_may_have_an_empty_row():
     strike = np.array([0.02, 0.03, np.nan, 0.04])
     pricer = functools.partial(eb.sabr.price, beta=0)
@@ -167,7 +165,6 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
-@pytest.mark.exhaustive
 def test_two_thousand_parameters_need_little_memory():
     assert int(finish(start_python("-c", LARGE)).split()[-1]) < 1.5e6
 

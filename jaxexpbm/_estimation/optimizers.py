@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxexpbm._engine.lifting import fingerprint
 from jaxexpbm._engine.sharding import while_loop
-from jaxexpbm._search.descent import Point
+from jaxexpbm._search.descent import Iterate
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Optimizer:
     def init(self, x: Array) -> Any:
         return self.transformation.init(self.unravel(x))
 
-    def update(self, state: Any, at: Point, function: Callable[[Array], Array]) -> tuple[Array, Any]:
+    def update(self, state: Any, at: Iterate, function: Callable[[Array], Array]) -> tuple[Array, Any]:
         """The step and the new state. A line search may call `function`."""
         gradient = self.unravel(at.gradient)
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -73,7 +73,7 @@ def frozen_by(optimizer: Optimizer, like: Array, max_steps: Array) -> Array:
         def parabola(v: Array) -> Array:
             return ((v - x + gradient) ** 2).sum() / 2
 
-        move, state = optimizer.update(probe.state, Point(x, parabola(x), gradient), parabola)
+        move, state = optimizer.update(probe.state, Iterate(x, parabola(x), gradient), parabola)
         return _Probe(probe.steps + 1, state, probe.has_moved | (move != 0))
 
     fresh = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(x))
@@ -87,7 +87,7 @@ def _keyed(transformation: Any, unravel: Callable[[Array], Any], x: jax.ShapeDty
     optimizer = Optimizer(None, transformation, unravel)
 
     def first_step(x: Array) -> Any:
-        return optimizer.update(optimizer.init(x), Point(x, x[0], x), jnp.sum)
+        return optimizer.update(optimizer.init(x), Iterate(x, x[0], x), jnp.sum)
 
     return Optimizer((unravel, fingerprint(first_step, x)), transformation, unravel)
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxexpbm._engine.programs import Effort, eager_jit, limited_to
 from jaxexpbm._engine.sharding import in_mesh_of
-from jaxexpbm._fitting import optimise
-from jaxexpbm._fitting.optimise import Descent, Problem
+from jaxexpbm._estimation import optimise
+from jaxexpbm._estimation.optimise import Descent, Problem
 from jaxexpbm._search import descent, trust_region
 from jaxexpbm._search.state import State
 
@@ -87,11 +87,11 @@ class Stepwise:
 
             return eager_jit(limited_to(effort, in_mesh), static)
 
-        def begin(*args: Any) -> tuple[Problem, Any, State, descent.State | None]:
+        def begin(*args: Any) -> tuple[Problem, Any, State, descent.Progress | None]:
             problem, notes = pose(*args)
             return problem, notes, optimise.begin(problem), first and first.begin(problem)
 
-        def descend(problem: Problem, state: descent.State, steps: Array) -> tuple[descent.State, _Glance]:
+        def descend(problem: Problem, state: descent.Progress, steps: Array) -> tuple[descent.Progress, _Glance]:
             assert first is not None
             state = first.advance(problem, state, steps)
             value = problem.objective.reported(state.point.value)

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxexpbm._engine.forms import matmul, where
-from jaxexpbm._fitting.jacobians import Jacobian
-from jaxexpbm._fitting.optimise import Minimum
-from jaxexpbm._fitting.squares import Squares
+from jaxexpbm._estimation.jacobians import Jacobian
+from jaxexpbm._estimation.optimise import Minimum
+from jaxexpbm._estimation.squares import Squares
 from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search import box as boxes
 from jaxexpbm._search.box import Box
-from jaxexpbm._search.quadratics import finite, reciprocal
+from jaxexpbm._search.quadratics import finite, scale_of
 from jaxexpbm._search.status import Status, first_index, largest_index
 
 _RUN_OFF = 8  # a parameter that has lost its effect at this multiple of its start was on its way to infinity
@@ -57,8 +57,8 @@ def with_lost_direction(found: Minimum) -> Minimum:
     sizes = extras.factor.sizes
     directions, _, curvatures, _ = extras.factor.spectrum(jnp.zeros_like(x), found.is_inside & (sizes > 0), sizes)
     # A step along each direction that moves some parameter by `_VISIBLE` of its size.
-    lengths = _VISIBLE * reciprocal((abs(directions) / jnp.maximum(abs(x), 1)[:, None]).max(0))
-    rounding = matmul(extras.rounding, abs(directions)) * reciprocal(matmul(sizes, abs(directions)))
+    lengths = _VISIBLE * scale_of((abs(directions) / jnp.maximum(abs(x), 1)[:, None]).max(0))
+    rounding = matmul(extras.rounding, abs(directions)) * scale_of(matmul(sizes, abs(directions)))
     is_hidden = lengths * jnp.sqrt(curvatures) < rounding
     # Without the weights it is seen, unless the parameters' effects cancel there too.
     plain = (directions * matmul(extras.plain_gram, directions)).sum(0)

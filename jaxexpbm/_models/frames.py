@@ -21,9 +21,9 @@ class _Data(Labelled):
     @classmethod
     def of(cls, name: str, source: Any) -> "_Data":
         data = np.asarray(_numbers(source) if source.ndim == 2 and hasattr(source, "iloc") else as_array(name, source))
-        data = data.view(cls)
-        data.source = source
-        return data
+        labelled = data.view(cls)
+        labelled.source = source
+        return labelled
 
     def _has_columns(self, key: Any) -> bool:
         keys = key if isinstance(key, list) else [key]

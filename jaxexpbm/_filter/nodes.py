@@ -8,9 +8,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxexpbm._averages.kalman import Mass, Masses
-from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
+from jaxexpbm._filter.kalman import Mass, Masses
+from jaxexpbm._filter.periods import Periods
 from jaxexpbm._numerics.special import by_type
 from jaxexpbm._tables.layout import AVERAGES_MAX_T, AVERAGES_MAX_Y
 

@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jaxexpbm._engine import absorbing, rules
 from jaxexpbm._engine.forms import where
-from jaxexpbm._fitting.objectives import Objective, is_large
-from jaxexpbm._fitting.optimizers import LBFGS, Optimizer
+from jaxexpbm._estimation.objectives import Objective, is_large
+from jaxexpbm._estimation.optimizers import LBFGS, Optimizer
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._search import box as boxes
 from jaxexpbm._search import descent, trust_region
 from jaxexpbm._search.points import Expansion
-from jaxexpbm._search.quadratics import reciprocal, restricted
+from jaxexpbm._search.quadratics import restricted, scale_of
 from jaxexpbm._search.state import Limits, State
 from jaxexpbm._search.status import NOBODY, Status, first_index, first_that_holds
 
@@ -68,17 +68,17 @@ class Descent(NamedTuple):
         # L-BFGS crawls along a narrow valley, so it gets half of the steps.
         return cls(LBFGS, 2) if is_large(rows, parameters) else None
 
-    def begin(self, problem: Problem) -> descent.State:
+    def begin(self, problem: Problem) -> descent.Progress:
         return descent.begin(self.optimizer, problem.objective.survey(problem.start), problem.limits.box)
 
     def _max_steps(self, problem: Problem) -> Array:
         return problem.limits.max_steps - problem.limits.max_steps // self.kept_back
 
-    def advance(self, problem: Problem, state: descent.State, steps: Array | None = None) -> descent.State:
+    def advance(self, problem: Problem, state: descent.Progress, steps: Array | None = None) -> descent.Progress:
         last = self._max_steps(problem) if steps is None else jnp.minimum(self._max_steps(problem), state.steps + steps)
         return descent.advance(problem.objective, self.optimizer, problem.limits.box, last, state)
 
-    def is_running(self, problem: Problem, state: descent.State) -> Array:
+    def is_running(self, problem: Problem, state: descent.Progress) -> Array:
         return descent.is_running(state, problem.limits.box, self._max_steps(problem))
 
 
@@ -109,7 +109,7 @@ def _tangent_of_minimum(structure: Any, x: Array, args: Sequence[Array], tangent
         return where(free, objective.gradient(placed), x - placed)
 
     matrix = restricted(hessian, free)
-    scale = reciprocal(jnp.sqrt(abs(jnp.diagonal(matrix))))
+    scale = scale_of(jnp.sqrt(abs(jnp.diagonal(matrix))))
     shift = scale * rules.pushforward(conditions, args, tangents)
     step = -scale * jnp.linalg.solve(matrix * scale[:, None] * scale[None], shift)
     return absorbing.times(step, nan_unless(converged, jnp.ones_like(x)))

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import hermite_e, polynomial
 
-from jaxexpbm._averages.belief import NOTHING
-from jaxexpbm._averages.nodes import RESOLVED_FROM, EvenNodes
 from jaxexpbm._engine.forms import matmul, powers, take, where
+from jaxexpbm._filter.belief import NOTHING
+from jaxexpbm._filter.nodes import RESOLVED_FROM, EvenNodes
 from jaxexpbm._numerics.normal import LOG_SQRT_2PI
 from jaxexpbm._numerics.special import by_type, log_sum_exp
 

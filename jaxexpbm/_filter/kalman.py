@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxexpbm._averages.periods import Periods
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import by_platform, in_any_member
+from jaxexpbm._engine.programs import in_any_member
+from jaxexpbm._engine.recurrences import with_passes
+from jaxexpbm._filter.periods import Periods
 from jaxexpbm._integral.shape import centre
 from jaxexpbm._numerics import roots
 from jaxexpbm._numerics.scans import after
@@ -103,9 +104,8 @@ def locate(periods: Periods) -> Masses:
         new = _smooth(periods, earlier.b)
         return Masses(new.u.as_wide_as(earlier.u), new.z.as_wide_as(earlier.z), new.b)
 
-    # The model misses by about b^2 / 6, so one pass serves while that is well below the deviations. An accelerator
-    # would wait longer to learn so than the other passes take.
+    # The model misses by about b^2 / 6, so one pass serves while that is well below the deviations.
     is_curved = in_any_member((periods.is_linked & ((periods.change - 2 * periods.m) ** 4 > 10 * periods.t)).any())
     first = Masses(unknown, unknown, b)
     few = where(is_curved, np.int32(_LINEARISATIONS), np.int32(1))
-    return by_platform(lambda on_cpu: roots.iterate(improve, first, few if on_cpu else _LINEARISATIONS))
+    return with_passes(lambda passes: roots.iterate(improve, first, passes), few, _LINEARISATIONS)

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxexpbm._fitting.jacobians import Jacobian, columns, linearise, with_jacobian
-from jaxexpbm._fitting.sample import Sample
+from jaxexpbm._estimation.jacobians import Jacobian, columns, linearise, with_jacobian
+from jaxexpbm._estimation.sample import Sample
 from jaxexpbm._numerics.special import by_type, epsilon
 from jaxexpbm._search import descent
 from jaxexpbm._search.box import Box
 from jaxexpbm._search.points import Expansion, Tolerance
-from jaxexpbm._search.quadratics import Hessian, reciprocal
+from jaxexpbm._search.quadratics import Hessian, scale_of
 
 # Up to this many parameters a Hessian is taken in forward mode, which holds one for each row.
 FEW_PARAMETERS = 8
@@ -84,9 +84,9 @@ class Objective:
     def survey(self, x: Array) -> descent.Survey:
         rows, jacobian = linearise(self.rows, x)
         value, slopes = jax.value_and_grad(self.total)(rows)
-        scale = reciprocal(jacobian.column_sizes(jnp.sqrt(self.sample.weights)))
+        scale = scale_of(jacobian.column_sizes(jnp.sqrt(self.sample.weights)))
         close = _CLOSE * self.typical_slope(value) + jnp.full_like(value, 100 * epsilon(x))
-        return descent.Survey(descent.Point(x, value, jacobian.transposed_times(slopes)), scale, close, 1 / self.unit)
+        return descent.Survey(descent.Iterate(x, value, jacobian.transposed_times(slopes)), scale, close, 1 / self.unit)
 
     def _is_reversed(self, x: Array) -> bool:
         return self.reverse or len(x) > FEW_PARAMETERS

@@ -14,7 +14,7 @@ from jaxexpbm._calls import records
 from jaxexpbm._checks import faults
 from jaxexpbm._dates.summaries import describe
 from jaxexpbm._engine.programs import is_readable, is_traced
-from jaxexpbm._fitting.messages import CAVEATS, message
+from jaxexpbm._estimation.messages import CAVEATS, message
 from jaxexpbm._numerics.special import nan_unless
 from jaxexpbm._search.status import NOBODY, Status
 

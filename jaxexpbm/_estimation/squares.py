@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._fitting.jacobians import Jacobian, Linear, linearise, with_jacobian
-from jaxexpbm._fitting.losses import Loss
-from jaxexpbm._fitting.objectives import STATIC, Objective, is_large
+from jaxexpbm._estimation.jacobians import Jacobian, Linear, linearise, with_jacobian
+from jaxexpbm._estimation.losses import Loss
+from jaxexpbm._estimation.objectives import STATIC, Objective, is_large
 from jaxexpbm._numerics.special import epsilon
 from jaxexpbm._search.box import Box, is_free
 from jaxexpbm._search.matrix_free import Plane

@@ -177,7 +177,6 @@ def agree(got, want):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_ready_made_fits_agree():
     x = simulate(np.random.default_rng(0), 1.0, 0.0, 100, 500)[0]
     agree(eb.fit_model(lambda p: eb.logpdf(x, **p), {"t": 0.7, "nu": 0.1}), eb.fit(x))
