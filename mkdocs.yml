@@ -9,6 +9,7 @@ nav:
   - Fitting: fitting.md
   - Calibration: calibration.md
   - Asian options: asian.md
+  - Spreads and baskets: baskets.md
   - Greeks: greeks.md
   - Savings, pensions and other sums: sums.md
   - SABR: sabr.md

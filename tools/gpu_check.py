@@ -2,7 +2,7 @@
 
 First come the main jobs, and then every public function with its gradient, in both types. Names choose among the
 functions; `jobs` stands for the first table. The figures are counts from the compiler, and no speeds. The
-ordinary way is that of a batch that needs no fallback; the dearest takes every fallback once.
+ordinary way is that of a batch that needs no fallback; the costliest takes every fallback once.
 """
 
 import sys
@@ -33,7 +33,12 @@ def jobs() -> dict[str, tuple]:
         "`asian.price`, 1e6 options": (eb.asian.price, *[points] * 4),
         "The same, with their gradient": (summed(eb.asian.price), *[points] * 4),
         "`discrete.price`, 1e4 options of 52 fixings": (discrete.price, options, options, weeks, options),
-        "`basket.price`, 1e4 options of 42 terms": (eb.basket.price, (10**4, 42), options, (10**4, 42, 42)),
+        "`basket.price`, 1e4 options of 42 terms": (
+            eb.basket.price,
+            np.ones((10**4, 42)),
+            options,
+            np.ones((10**4, 42, 42)),
+        ),
         "`discrete.on_futures`, 1e4 options of 22 fixings": (
             discrete.on_futures,
             weeks[:, :22],
@@ -50,20 +55,20 @@ def jobs() -> dict[str, tuple]:
 
 
 def heading(*columns: str) -> None:
-    names = [*columns, "Launches, ordinary", "Waits", "Launches, dearest", "Waits", "cuSOLVER calls", "MB"]
+    names = [*columns, "Launches, ordinary", "Waits", "Launches, worst case", "Waits", "cuSOLVER calls", "MB"]
     print("\n|", " | ".join(names), "|\n|", "--- | " * len(names))
 
 
 def report(cells: list[str], function: Callable[..., Any], *args: Any) -> None:
     program = gpu_compile.compiled(function, *args)
-    ordinary, dearest = gpu_compile.counts(program, cheapest=True), gpu_compile.counts(program)
+    ordinary, costliest = gpu_compile.counts(program, cheapest=True), gpu_compile.counts(program)
     figures = (
         ordinary.launches,
         ordinary.waits,
-        dearest.launches,
-        dearest.waits,
-        dearest.solver_calls,
-        dearest.megabytes,
+        costliest.launches,
+        costliest.waits,
+        costliest.solver_calls,
+        costliest.megabytes,
     )
     print("|", " | ".join([*cells, *(f"{figure:,.0f}" for figure in figures)]), "|", flush=True)
 

@@ -172,6 +172,7 @@ def of_sums(dtype: type) -> Iterator[Check]:
 def of_futures(dtype: type) -> Iterator[Check]:
     is_double = dtype == np.float64
     per_fixing = ragged("futures", dtype, **dict.fromkeys(("forwards", "fixings", "vols", "expiries"), "constant"))
+    per_fixing["expiries"] += 2  # only their distances count, and some rows have them before their fixings
     counts = np.sign(per_fixing["forwards"])
     per_fixing["weights"] = counts / counts.sum(-1, keepdims=True)
     terms = {name: a[:, None] for name, a in per_fixing.items()} | ragged("futures", dtype, strike="edge", decay="edge")
@@ -183,6 +184,29 @@ def of_futures(dtype: type) -> Iterator[Check]:
     yield "`discrete.on_futures`, over the forward", abs(miss) / forward, 1e-10 if is_double else 1e-5
 
 
+def of_baskets(dtype: type) -> Iterator[Check]:
+    rows = [json.loads(line) for line in (REFERENCE / "baskets.jsonl").read_text().splitlines()]
+    given = ragged("baskets", dtype, forwards="constant", weights="constant", strike="edge")
+    terms = given["forwards"].shape[-1]
+
+    def covariance(row: dict) -> np.ndarray:
+        matrix = eb.basket.covariance(
+            **{k: np.array(row[k]) for k in ("fixings", "vols", "correlation", "expiries", "reversion")}
+        )
+        return np.pad(matrix, (0, terms - len(matrix)))
+
+    forwards, weights, matrices = (
+        a[:, None] for a in (given["forwards"], given["weights"], np.array(list(map(covariance, rows)), dtype))
+    )
+    got = jax.jit(eb.basket.price)(forwards, given["strike"], matrices, is_call=False, weights=weights)
+    miss = np.asarray(got) - ragged("baskets", np.float64, put="edge")["put"]
+    yield (
+        "`basket.price`, over the gross forward",
+        abs(miss) / abs(forwards * weights).sum(-1),
+        1e-7 if dtype == np.float64 else 2e-5,
+    )
+
+
 FIRST = {"series": of_series, "density": of_density, "gradients": of_gradients, "options": of_options}
 LATER = {
     "tails": of_tails,
@@ -192,4 +216,5 @@ LATER = {
     "likelihoods": of_likelihoods,
     "sums": of_sums,
     "futures": of_futures,
+    "baskets": of_baskets,
 }

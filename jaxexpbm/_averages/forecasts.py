@@ -120,7 +120,7 @@ def _forecast_of_series(
     is_at_end = jnp.cumsum(is_known, dtype=np.int32) == last + 1
     is_last = is_known & is_at_end
     gap_end = lax.stop_gradient(rows - 1 + jnp.maximum(ahead, 1))
-    in_gap = (is_at_end & ~is_known & (place < gap_end)) + where(
+    in_gap = (is_at_end & ~is_known & (place < gap_end)).astype(place.dtype) + where(
         place == place[-1], jnp.maximum(gap_end - len(place), 0), 0
     )
     is_own = place == jnp.minimum(rows - 1 + ahead, place[-1])

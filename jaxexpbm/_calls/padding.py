@@ -14,9 +14,13 @@ from jaxexpbm._engine.resizing import resized
 _YEAR = 320  # a size between the powers of 2, for a year of daily fixings
 
 
+def _may_pad(arguments: Any) -> bool:
+    """Not under `jit` or `vmap`, nor for arguments that are spread over devices."""
+    return runs_at_once(arguments) and is_on_one_device(primals(arguments))
+
+
 def padded_length(length: int, arguments: Any, least: int = 4) -> int:
-    """The length itself under `jit` or `vmap`, or for arguments that are spread over devices."""
-    if not runs_at_once(arguments) or not is_on_one_device(primals(arguments)):
+    if not _may_pad(arguments):
         return length
     size = 1 << (max(length, least) - 1).bit_length()
     return _YEAR if size // 2 < max(length, least) <= _YEAR < size else size
@@ -35,10 +39,10 @@ def with_padded_terms(
     arguments: Arguments, per_term: Collection[str], amounts: str, at_start: bool = False
 ) -> Arguments:
     """The new terms have 0 in the argument `amounts`, which is 1 / n if it is None. They are NaN in all others."""
-    count = count_terms(arguments, per_term)
-    if (size := padded_length(count, arguments)) == count:
+    if not _may_pad(arguments):
         return arguments
-    dtype = common_dtype(*arguments.values())
+    count = count_terms(arguments, per_term)
+    size, dtype = padded_length(count, {}), common_dtype(*arguments.values())
     given: Any = 1 / count if arguments.get(amounts) is None else arguments[amounts]
     if shape_of(given)[-1:] != (count,):
         shape = (*shape_of(given)[:-1], count)

@@ -134,6 +134,11 @@ class Polynomial(Method):
         return fewest <= batch.size <= (self.most_with_one_law if batch.is_sharing else math.inf)
 
     def on_all(self, batch: Batch) -> Results:
+        if batch.on_cpu and batch.size < _POLYNOMIAL_FROM:
+            # LLVM unrolls a loop over a few points, and then takes all the machine's memory to vectorise the copies.
+            padded = [jnp.pad(a, (0, _POLYNOMIAL_FROM - a.size), "edge") for a in batch.args]
+            results = lax.optimization_barrier(self.on_all(batch._replace(args=padded)))
+            return [result[: batch.size] for result in results]
         # In a fit's loop some arguments may never change. For a CPU, XLA would then compute every partial sum in
         # those alone before the loop, and store a hundred arrays. The barrier makes each depend on all the others.
         args = lax.optimization_barrier(batch.args) if batch.on_cpu else batch.args

@@ -9,7 +9,7 @@ for one that it has served. Each line shows the statuses after a step.
     start         0   0   0      0   0   0
     method 0     (0) (0)  2      1   1   1      All rows, in chunks. Row a has a point in its tail, and row b is wide.
     method 1     (0) (0)  2     (1) (1)  2      The lowest status of all is 1, so only row b is gathered.
-    method 2     (0) (0) (2)    (1) (1) (2)     Row a has waited, so that the dearest method runs once.
+    method 2     (0) (0) (2)    (1) (1) (2)     Row a has waited, so that the slowest method runs once.
 
 A derivative makes these six pending again, each at the method that served it, and goes through the same steps. There
 a method adds its share of the derivative, and marks its points `FINISHED`.

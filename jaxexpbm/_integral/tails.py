@@ -28,11 +28,12 @@ def log_tail(
     right = jnp.maximum(jnp.minimum(distance, 1) / sigma**2, distance / outline.tail_variance)
     # On the cliff of a wide law, the slope z magnifies the rounding of u. `log_integral` supplies a factor sqrt(z).
     on_cliff = where(sigma > 1, abs(u) * jnp.exp(jnp.minimum((outline.cliff - u) / 2, 3)), 0)
+    of_narrow = abs(outline.middle) / sigma  # a perpetuity of huge shape is narrower than its t says
     return quadrature.log_integral(
         lambda s: log_integrand(side * s),
         quadrature.first_width(where(side < 0, left, right), sigma) * (1 + (side > 0) * jnp.minimum(2 * sigma, 0.25)),
         lambda s: jnp.minimum(quadrature.around_cliff((outline.cliff - u) * side - s), room - s),
-        condition(outline.t, outline.drift + jnp.maximum(u, 0)) + on_cliff,
+        jnp.maximum(condition(outline.t, outline.drift + jnp.maximum(u, 0)), of_narrow) + on_cliff,
     )
 
 

@@ -19,7 +19,6 @@ MAX_BLOCKS = 60
 # While nodes creep up to a distant cliff, those on the left run away. They stop so many widths from the peak, which is
 # still within the tables.
 _FARTHEST = 500.0
-_LOG_HEAVIEST = 40.0  # of a node's weight, far out in the widest integrand
 
 
 class _Sum(NamedTuple):
@@ -74,9 +73,10 @@ def log_integral(log_integrand: Callable[[Array], Array], sigma: Array, cliff: A
         top = lax.stop_gradient(jnp.maximum(total, f.max(0)))
 
         def terms(f: Array, growth: Array) -> Array:
+            # A weight may be huge, and the derivative of its term would underflow before it.
+            logs = f - top + jnp.log(1 - reach * (rate * (1 + growth)))
             # The selection keeps 0 * inf out of the derivative at nodes that underflow.
-            weights = 1 - reach * (rate * (1 + growth))
-            return where(f - top < 2 * math.log(eps) - _LOG_HEAVIEST, 0, jnp.exp(f - top) * weights)
+            return where(logs < 2 * math.log(eps), 0, jnp.exp(logs))
 
         outermost = terms(*(lax.stop_gradient(a)[:: len(j) - 1] for a in (f, growth))).max(0)
         # Where the logarithm is so large that its rounding hides the peak, one block is as good as many.

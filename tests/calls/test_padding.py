@@ -23,7 +23,7 @@ def times(n):
 
 BY_LENGTH = {
     "discrete.price": lambda n, vol: discrete.price(1.0, 1.0, times(n), vol, 0.05),
-    "average_strike": lambda n, vol: discrete.average_strike(1.0, times(n), vol, weights=times(n) / n),
+    "average_strike": lambda n, vol: discrete.average_strike(1.0, times(n), vol, 0.05, expiry=1.1),
     "from_deposits": lambda n, vol: eb.LognormalSum.from_deposits(1.0, times(n), 2.0, 0.05, vol).cdf(1.1 * n),
     "averages_logpdf": lambda n, vol: eb.averages_logpdf(SERIES[:n], 0.0, vol, times(n) / 9),
     "averages_residuals": lambda n, vol: eb.averages_residuals(SERIES[:n], 0.0, vol, 0.1),

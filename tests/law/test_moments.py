@@ -111,6 +111,7 @@ def test_scale_and_bad_parameters():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 2e-12), (np.float32, 3e-5)])
 def test_the_short_rule_agrees_with_the_long_one(dtype, bound):
     rng, (largest_t, largest_m) = np.random.default_rng(0), BOX[np.dtype(dtype).name]
