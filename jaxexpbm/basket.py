@@ -55,7 +55,7 @@ def price(
 
     Examples:
         >>> print(f"{price([65.0, 60.0], 5.0, [[0.09, 0.08], [0.08, 0.09]], weights=[1, -1]):.3f}")
-        3.544
+        3.573
     """
     weights = jnp.full_like(forwards, 1 / forwards.shape[-1]) if weights is None else weights
     has_weight = weights != 0

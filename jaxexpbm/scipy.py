@@ -10,6 +10,8 @@ Examples:
     0.500000000000 0.500000000000
 """
 
+import copyreg
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -161,3 +163,12 @@ class _Definition:
 _Definition.__name__ = "ExpFunctional"
 ExpFunctional = make_distribution(_Definition())
 ExpFunctional.__module__, ExpFunctional.__qualname__ = __name__, "ExpFunctional"  # where pickle looks for it
+
+
+def _reduce(variable: Any) -> tuple:
+    """By its arguments. A variable that has been used also holds methods, which pickle cannot name."""
+    names = "t", "nu", "tol", "validation_policy", "cache_policy"
+    return functools.partial(ExpFunctional, **{name: getattr(variable, name) for name in names}), ()
+
+
+copyreg.pickle(ExpFunctional, _reduce)

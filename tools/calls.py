@@ -126,15 +126,15 @@ CALLS = {
     "discrete.on_curve": Call(discrete.on_curve, _CURVE, {"vols": near(np.full(3, 3.0))}),
     "discrete.on_futures": Call(
         discrete.on_futures,
-        {**_CURVE, "expiries": near(TIMES + 0.5), "decay": near(0.1)},
+        {**_CURVE, "fixings": near(0.5 + TIMES / 9), "expiries": near(TIMES / 9 + 0.6), "decay": near(0.1)},
         {"vols": near([0.9, 0.6, 0.8])},
     ),
     "basket.price": Call(
         basket.price,
         {
             "forwards": near(1 + TIMES / 9),
-            "strike": DATA / 3,
-            "covariance": near(np.minimum.outer(TIMES, TIMES) / 25),
+            "strike": 0.23 + DATA / 9,
+            "covariance": near(np.minimum.outer(TIMES, TIMES) / 250 + 0.01),
             "weights": near([1.0, -1.2, 0.5]),
         },
         {"covariance": near(0.1 + 0.15 * np.eye(3))},

@@ -41,7 +41,7 @@ class Resolution(NamedTuple):
 
 
 _COARSE = Search(cells=32, steps=1)
-FOR_AVERAGES = Resolution(Table.of([Level([hermite(7)])]), _COARSE, block=7)  # for positive, closely correlated terms
+FOR_AVERAGES = Resolution(Table.of([Level([hermite(10)])]), _COARSE, block=10)  # for positive, closely correlated terms
 _QUICK = Resolution(Table.of([Level([hermite(16)], sharpness=16)]), _COARSE, block=16)
 
 # A thorough level has one of these ways with z and the first further factor, and one of these lists of other factors.

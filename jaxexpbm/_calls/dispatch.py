@@ -100,7 +100,7 @@ class Elementwise:
         arguments = arguments | {name: np.nan for name in self._optional if arguments[name] is None}
         is_one_law = self._shares and all(math.prod(shape_of(arguments[name])) == 1 for name in self._names[1:])
         call = _Call(arguments, broadcast_shape(arguments), is_one_law)
-        if 0 < call.size <= SMALL and is_plain(arguments.values()):
+        if is_plain(arguments.values()) and 0 < call.size <= SMALL:
             with nans_allowed(), np.errstate(over="ignore"):
                 return self._through_numpy(call)
         return self._whole.by_stages(lambda: self._attempts(call, polynomial_from=SMALL), arguments)

@@ -139,7 +139,9 @@ class Likelihood(Objective):
         return 1.0
 
     def _spread_of(self, scores: Array) -> Array:
-        return self.sample.over_shards(Jacobian(self.sample.mask_padding(scores)).gram(self.sample.weights))
+        if scores.shape[1] <= FEW_PARAMETERS:  # a sum, since these rows may be split over a mesh
+            return self.sample.total(scores[:, :, None] * scores[:, None])
+        return Jacobian(self.sample.mask_padding(scores)).gram(self.sample.weights)
 
     def spread(self, x: Array) -> Array:
         """The mean outer product of the rows' gradients."""

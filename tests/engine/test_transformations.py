@@ -71,7 +71,7 @@ CASES = {
     "discrete.average_strike": lambda a, x: discrete.average_strike(a, TIMES, a * x, a - 0.7),
     "discrete.on_curve": lambda a, x: discrete.on_curve(a + TIMES / 9, x, TIMES, a * x),
     "discrete.on_futures": lambda a, x: discrete.on_futures(
-        a + TIMES / 9, x, TIMES, a * x / 2 - TIMES / 50, expiries=TIMES, decay=a / 9
+        a + TIMES / 9, x, 0.5 + TIMES / 9, a * x / 2 - TIMES / 50, expiries=0.6 + TIMES / 9, decay=a / 9
     ),
     "basket.price": lambda a, x: eb.basket.price(
         a + TIMES / 9, x / 3, a * x * np.minimum.outer(TIMES, TIMES) / 20, weights=[1, -1, 0.5]

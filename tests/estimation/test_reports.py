@@ -224,6 +224,6 @@ def test_robust_errors_compile_no_search_again(caplog):
     with jax.log_compiles():
         robust = eb.fit_gbm(1.0, x, 0.5, robust=True), eb.fit_model(loglik, np.ones(2), x, robust=True)
     assert [r.message.split()[1] for r in caplog.records if r.message.startswith("Compiling")] == [
-        "jit(jaxexpbm_finish)"
+        "jit(jaxexpbm_limited)"
     ]
     assert all((a.covariance != b.covariance).any() for a, b in zip(plain, robust, strict=True))

@@ -126,10 +126,10 @@ def test_a_row_of_weight_zero_gets_its_residual_from_the_slow_methods():
 
 CHANGED_STRIKES = """
 import numpy as np
-from jaxexpbm import asian
+from jaxexpbm import asian, calibrate
 for strike in (np.linspace(90, 100, 40), np.linspace(100, 110, 40)):
     quotes = asian.price(100.0, strike, 1.0, 0.3)
-    result = eb.calibrate(lambda vol: dict(spot=100.0, strike=strike, maturity=1.0, vol=vol), 0.2, quotes)
+    result = calibrate(lambda vol: dict(spot=100.0, strike=strike, maturity=1.0, vol=vol), 0.2, quotes)
     assert abs(result.params - 0.3) < 1e-4, result
 """
 

@@ -130,7 +130,7 @@ def test_the_largest_volvol_is_reached_but_has_not_converged():
     assert not result.converged
     assert_close([30 * result.params["volvol"] ** 2, root_mean_square(result)], [12, 0.00139], rtol=5e-3)
     with pytest.warns(UserWarning, match=r"strikes\[0\] is -0.02, at or below"):
-        result = sabr.fit(0.02, FIVE - 0.04, 30.0, 1, black_vols=np.full(5, 0.1), shift=0.02)
+        result = sabr.fit(0.001, FIVE - 0.04, 30.0, 1, black_vols=np.full(5, 0.1), shift=0.02)
     assert not result.converged
     with pytest.warns(UserWarning, match=r"strike is -0.01, at or below"):
         assert np.isnan(sabr.black_vol(0.02, -0.01, 1.0, 0.01, 0, 0.0, 0.3))

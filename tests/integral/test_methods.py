@@ -137,7 +137,7 @@ def test_expectation_by_atlas_matches_quadrature():
     is_moment = np.arange(t.size) % 2 == 0
     k = np.where(is_moment, rng.uniform(-4, 3, t.size), 0)
     log_p = np.where(is_moment, -np.inf, rng.uniform(-8, 3, t.size) - 2 * np.maximum(m, 0))
-    fast, exact = both(*(method.function for method in expectation.log_expectation.methods), k, log_p, t, m)
+    fast, exact = both(expectation._by_atlas, expectation._by_quadrature, k, log_p, t, m)
     covered = ~np.isnan(fast)
     assert covered.mean() > 0.99
     assert_close(fast[covered], exact[covered], rtol=0, atol=1e-12)
