@@ -85,8 +85,11 @@ def _guessed(samples: list[str]) -> list[str]:
 
 def _of_quarters(texts: Any, pattern: str) -> Dates:
     """The pattern has a group for the year, and one for the quarter."""
-    parts = texts.str.extract(pattern).astype(object)
-    return Dates.of(_parse(parts[0] + "-" + parts[1].replace({"2": "4", "3": "7", "4": "10"}), "%Y-%m"))
+    year, quarter = texts.str.extract(pattern).astype(float).to_numpy().T
+    months = 12 * (year - 1970) + 3 * (quarter - 1)
+    return Dates.of(
+        np.where(np.isnan(months), np.datetime64("NaT", "M"), np.nan_to_num(months).astype(int).astype("M8[M]"))
+    )
 
 
 def _of_texts(texts: Any) -> Iterator[Dates]:
