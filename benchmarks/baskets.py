@@ -30,7 +30,7 @@ def main() -> None:
     exact = functools.partial(basket.price, is_call=False, weights=weights)
     tasks = {
         "`basket.price`": task(exact, *book),
-        "The same, in float32": task32(exact, *book),
+        "The same, in float32": task32(functools.partial(exact, weights=np.float32(weights)), *book),
         "Its value and gradient": task(jax.value_and_grad(lambda *a: exact(*a).sum(), range(3)), *book),
         "Kirk's formula on two moments, jitted": task(functools.partial(closed_forms.kirk, weights=weights), *book),
     }

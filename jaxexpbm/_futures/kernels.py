@@ -19,8 +19,9 @@ from jaxexpbm._futures.recursion import Conditional, LastCoefficients
 from jaxexpbm._numerics.special import by_type
 
 _SIZES = ((8, 56), (16, 112), (48, 512))  # of each method's recursion: Gauss-Hermite nodes, and points of the series
-# Up to so many terms, the first method is that of a basket. Its cost grows as their cube, and the recursion's linearly.
-_MOST_IN_BASKET = 320
+# The first method is that of a basket, where that is the faster. Over the recursion's cost, a basket's grows with the
+# terms and with the strikes on one law. By measurement a strike counts as so many terms, and the costs meet at so many.
+_TERMS_TO_A_STRIKE, _MOST_IN_BASKET = 8, 200
 _LARGEST_ESTIMATE = {"float64": 5e-11, "float32": 3e-6}  # of a basket's error, for errors of 1e-10 and 1e-5
 
 # The second run of a stressed law. These were tuned against a quadrature, on random laws of two and three terms.
@@ -123,11 +124,14 @@ def _as_basket(group: Array, y: Array, futures: Futures) -> Array:
 
 
 @functools.cache
-def _methods(terms: int) -> tuple[RowMethod, ...]:
+def _methods(terms: int, is_basket: bool) -> tuple[RowMethod, ...]:
     basket = RowMethod(_try_basket, _as_basket, terms**2 + baskets.FOR_AVERAGES.work(terms))
-    return basket if terms <= _MOST_IN_BASKET else _method(0), _method(1), _method(2)
+    return basket if is_basket else _method(0), _method(1), _method(2)
 
 
 def time_value(futures: Futures, d: Array) -> Array:
     """Over the mean, at d = log(strike / mean)."""
-    return by_rows(_methods(futures.times.shape[-1]), jnp.isfinite(futures.shares[..., 0]), d, futures)[0]
+    *laws, terms = futures.times.shape
+    strikes = math.prod(jnp.broadcast_shapes(d.shape, tuple(laws))) / max(1, math.prod(laws))
+    methods = _methods(terms, terms + _TERMS_TO_A_STRIKE * strikes <= _MOST_IN_BASKET)
+    return by_rows(methods, jnp.isfinite(futures.shares[..., 0]), d, futures)[0]
