@@ -58,4 +58,8 @@ def run(periods: Periods, plan: Plan) -> Filtered:
         stands &= ~(needs_fine & is_active).any()
     terms = nan_unless(stands, jnp.where(periods.is_linked, output.term, 0))
     log_weights = None if output.log_weights is None else nan_unless(stands[:, None], output.log_weights)
+    if log_weights is not None and len(rules) == 1:
+        # The ordinary rule weighs only the middle nodes, and a forecast pays for each node that it is given.
+        margin = (count - nodes.ordinary_rule(periods).nodes) // 2
+        log_weights = log_weights[:, margin:-margin]
     return Filtered(terms, log_weights, stages, masses)

@@ -22,8 +22,8 @@ from jaxexpbm._numerics.special import by_type, epsilon, log_exprel_near_zero
 from jaxexpbm._tables.layout import QUANTILE_REACH
 
 # u rises by at most 2 sqrt(t) for each unit of z, so on the cliff exp(-p exp(u)) the error of a step h in z is
-# exp(-pi^2 / (2 sqrt(t) h)). This step holds it to rounding up to this t.
-_STEP = 0.1
+# exp(-pi^2 / (2 sqrt(t) h)). These steps hold it to rounding up to this t.
+_STEP = {"float64": 0.1, "float32": 0.2}
 _LARGEST_T = 1.75
 # In the box: the peak's largest z, and the most that the discount may add to its curvature of 1.
 _FARTHEST_PEAK = 3.0
@@ -114,7 +114,8 @@ def _in_box(k: Array, log_p: Array, t: Array, m: Array) -> Array:
 
 def _by_atlas(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     """The trapezoid rule over the normal score z, with u from the quantile atlas."""
-    z = np.arange(*QUANTILE_REACH, _STEP).astype(t.dtype)[:, None]
+    step = by_type(t, **_STEP)
+    z = np.arange(*QUANTILE_REACH, step).astype(t.dtype)[:, None]
     middle = shape.centre(m)
     offset = atlas.value("quantile", z * jnp.sqrt(t), t, m)
     f = k * offset - jnp.exp(log_p + middle + offset) - z * z / 2
@@ -126,7 +127,7 @@ def _by_atlas(k: Array, log_p: Array, t: Array, m: Array) -> Array:
     # The integrand has one peak, so nothing is missed if it is negligible wherever the atlas ends.
     padded = jnp.pad(is_known, ((1, 1), (0, 0)))
     is_contained = where(padded[:-2] & padded[2:], 0, terms).max(0) < epsilon(t)
-    value = k * middle + top + jnp.log(terms.sum(0) * _STEP) - LOG_SQRT_2PI
+    value = k * middle + top + jnp.log(terms.sum(0) * step) - LOG_SQRT_2PI
     return where(is_contained & (t <= _LARGEST_T), value, jnp.nan)
 
 
