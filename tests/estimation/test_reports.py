@@ -174,6 +174,7 @@ def test_criteria_and_intervals_of_a_logit(logit):
 
 
 def test_a_result_stays_a_tuple_and_keeps_its_attributes(logit):
+    pytest.importorskip("flatbuffers")
     params, *_, steps = logit
     assert len(logit) == 6
     assert list(logit._asdict()) == ["params", "stderr", "covariance", "loglik", "converged", "steps"]
