@@ -120,9 +120,8 @@ def _forecast_of_series(
     is_at_end = jnp.cumsum(is_known, dtype=np.int32) == last + 1
     is_last = is_known & is_at_end
     gap_end = lax.stop_gradient(rows - 1 + jnp.maximum(ahead, 1))
-    in_gap = (is_at_end & ~is_known & (place < gap_end)).astype(place.dtype) + where(
-        place == place[-1], jnp.maximum(gap_end - len(place), 0), 0
-    )
+    beyond_arrays = where(place == place[-1], jnp.maximum(gap_end - len(place), 0), 0)  # they take the last entry
+    in_gap = (is_at_end & ~is_known & (place < gap_end)).astype(place.dtype) + beyond_arrays  # a count for each entry
     is_own = place == jnp.minimum(rows - 1 + ahead, place[-1])
     mu, sigma, horizon = (where((in_gap > 0) | is_own, a, 0.1) for a in parameters)
     t, m = law_of_period(mu, sigma, horizon)

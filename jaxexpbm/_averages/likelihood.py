@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxexpbm._calls.arguments import broadcast_shape, common_dtype, promote, read, shape_of
-from jaxexpbm._calls.padding import padded, padded_length
+from jaxexpbm._calls.padding import LEAST_SIZE, padded, padded_length
 from jaxexpbm._calls.staging import Staged, entry_point
 from jaxexpbm._checks import advice
 from jaxexpbm._checks.averages import check_series, in_use
@@ -28,7 +28,7 @@ from jaxexpbm._filter.periods import Periods, in_calendar_order, law_of_period
 from jaxexpbm._numerics.domain import NARROW
 from jaxexpbm._numerics.special import nan_unless, positive
 
-_CHEAP_PERIODS = 64
+_CHEAP_PERIODS = 64  # at a few microseconds each, they take about as long as a call's own overhead
 
 
 def may_have_missing(averages: Any) -> bool:
@@ -55,7 +55,9 @@ def read_periods(has_missing: bool, averages: Array, *parameters: Array) -> tupl
 
 def isolated(function: Callable[..., Array], *args: Array) -> Array:
     """`function(..., averages, mu, sigma, horizon)`. An invalid series adds nothing to the gradient of others."""
-    return unless_void(~_laws(*args[-4:])[2], function, *args)
+    *_, averages, mu, sigma, horizon = args
+    _, _, valid = _laws(averages, mu, sigma, horizon)
+    return unless_void(~valid, function, *args)
 
 
 def over_series(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -116,15 +118,16 @@ def length_of(value: Any) -> int:
     return (1, *shape_of(value))[-1]
 
 
-def with_padding(series: dict[str, Any], least: int = 4) -> list[Any]:
+def with_padding(series: dict[str, Any], least: int = LEAST_SIZE) -> list[Any]:
     """The arguments, with missing periods at the end. Those with an axis of periods get one length."""
     size = padded_length(max(map(length_of, series.values())), series, least)
-    return [padded(value, size, np.nan, common_dtype(*series.values())) for value in series.values()]
+    dtype = common_dtype(*series.values())
+    return [padded(value, size, dtype) for value in series.values()]
 
 
 def least_length(series: dict[str, Any]) -> int:
-    """Below which the filter's time is that of any call. A panel reaches it with shorter series."""
-    return max(4, _CHEAP_PERIODS // max(1, math.prod(broadcast_shape(series, series))))
+    """The shortest padding: `_CHEAP_PERIODS`, shared among the series of a panel."""
+    return max(LEAST_SIZE, _CHEAP_PERIODS // max(1, math.prod(broadcast_shape(series, series))))
 
 
 @entry_point

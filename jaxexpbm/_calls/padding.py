@@ -11,6 +11,7 @@ from jaxexpbm._calls.terms import Arguments, count_terms
 from jaxexpbm._engine.programs import is_on_one_device, is_traced, primals, runs_at_once
 from jaxexpbm._engine.resizing import resized
 
+LEAST_SIZE = 4
 _YEAR = 320  # a size between the powers of 2, for a year of daily fixings
 
 
@@ -19,20 +20,23 @@ def _may_pad(arguments: Any) -> bool:
     return runs_at_once(arguments) and is_on_one_device(primals(arguments))
 
 
-def padded_length(length: int, arguments: Any, least: int = 4) -> int:
-    if not _may_pad(arguments):
-        return length
-    size = 1 << (max(length, least) - 1).bit_length()
-    return _YEAR if size // 2 < max(length, least) <= _YEAR < size else size
+def _size_for(length: int, least: int = LEAST_SIZE) -> int:
+    length = max(length, least)
+    power = 1 << (length - 1).bit_length()
+    return _YEAR if power // 2 < length <= _YEAR < power else power
 
 
-def padded(value: Any, size: int, fill: float, dtype: np.dtype, at_start: bool = False) -> Any:
-    """A last axis of length 1 is left to broadcast."""
+def padded_length(length: int, arguments: Any, least: int = LEAST_SIZE) -> int:
+    return _size_for(length, least) if _may_pad(arguments) else length
+
+
+def padded(value: Any, size: int, dtype: np.dtype, at_start: bool = False) -> Any:
+    """With NaN. A last axis of length 1 is left to broadcast."""
     if shape_of(value)[-1:] in ((), (1,)):
         return value
     if not jnp.issubdtype(value.dtype, jnp.floating):
         value = value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
-    return resized(value, size, fill, at_start)
+    return resized(value, size, np.nan, at_start)
 
 
 def with_padded_terms(
@@ -42,7 +46,7 @@ def with_padded_terms(
     if not _may_pad(arguments):
         return arguments
     count = count_terms(arguments, per_term)
-    size, dtype = padded_length(count, {}), common_dtype(*arguments.values())
+    size, dtype = _size_for(count), common_dtype(*arguments.values())
     given: Any = 1 / count if arguments.get(amounts) is None else arguments[amounts]
     if shape_of(given)[-1:] != (count,):
         shape = (*shape_of(given)[:-1], count)
@@ -50,7 +54,7 @@ def with_padded_terms(
     elif not jnp.issubdtype(given.dtype, jnp.floating):
         given = np.asarray(given, dtype)
     others = {
-        name: padded(arguments[name], size, np.nan, dtype, at_start)
+        name: padded(arguments[name], size, dtype, at_start)
         for name in per_term
         if name in arguments and name != amounts
     }

@@ -70,7 +70,6 @@ def by_members(
     function: Callable[..., Any],
     per_term: Collection[str],
     points: Collection[str] = (),
-    is_void: Callable[[Any], Array] = isolation.is_nan,
 ) -> Callable[..., Any]:
     """`isolation.memberwise`, for `aligned` arguments by name. A point that is NaN never reaches the function."""
 
@@ -91,7 +90,7 @@ def by_members(
         rank = len(broadcast_shape(given, per_term))
 
         def of_batch(result: Any) -> Array:
-            void = is_void(result)
+            void = isolation.is_nan(result)
             return void.all(range(rank, void.ndim))
 
         return isolation.memberwise(by_position, rank, places, of_batch)(is_missing, *given.values())

@@ -112,7 +112,7 @@ def check_covariance(arguments: Arguments) -> None:
         tolerance = slack(np.atleast_1d(correlation))
         message = "correlation{entry} is {rho}, but must lie in [-1, 1]."
         raise_at(abs(correlation) > 1 + tolerance, message, rho=correlation)
-        factors = max(*vols[-1:], *shape_of(arguments["reversion"])[-1:], *shape[-1:], 1, 1)
+        factors = max((*vols[-1:], *shape_of(arguments["reversion"])[-1:], *shape[-1:]), default=1)
         matrix = correlation if shape else np.where(np.eye(factors, dtype=bool), 1, correlation)
         message = "correlation{entry} is {rho}, but must be 1 on the diagonal."
         raise_at(np.eye(factors, dtype=bool) & (abs(matrix - 1) > tolerance), message, rho=matrix)

@@ -10,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxexpbm._engine.forms import where
-from jaxexpbm._engine.programs import in_precision_of
+from jaxexpbm._engine.programs import lowering_by
 from jaxexpbm._engine.sharding import vary_together
 
 _times_p = Primitive("jaxexpbm_times")
@@ -24,11 +24,6 @@ def times(tangent: Array, factor: Array) -> Array:
 
 def _evaluate(a: Array, b: Array) -> Array:
     return where((a == 0) | (b == 0), 0, a * b)
-
-
-def _lower(context: Any, *args: Any) -> Any:
-    with in_precision_of(context.avals_in):
-        return mlir.lower_fun(_evaluate, multiple_results=False)(context, *args)
 
 
 def _transpose(cotangent: Any, a: Any, b: Any) -> list[Array | None]:
@@ -46,7 +41,7 @@ def _batch(axis: Any, args: Sequence[Array], dims: Sequence[int | None]) -> tupl
 
 _times_p.def_impl(_evaluate)
 _times_p.def_abstract_eval(lambda a, b: a.update(weak_type=False))
-mlir.register_lowering(_times_p, _lower)
+mlir.register_lowering(_times_p, lowering_by(_evaluate))
 ad.defjvp(_times_p, lambda da, a, b: times(da, b), lambda db, a, b: times(a, db))
 ad.primitive_transposes[_times_p] = _transpose
 batching.fancy_primitive_batchers[_times_p] = _batch

@@ -149,7 +149,7 @@ def bounded_jit(
 
 def eager_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """`bounded_jit` for use outside any other. JAX allows no options under `grad`."""
-    return bounded_jit(function, static, lambda: _for_short_compilation() or None if is_eager() else None)
+    return bounded_jit(function, static, lambda: (_for_short_compilation() or None) if is_eager() else None)
 
 
 def with_rank_promotion(function: Callable[P, R]) -> Callable[P, R]:
@@ -178,6 +178,16 @@ def in_precision_of(values: Iterable[Any]) -> contextlib.AbstractContextManager:
     return enable_x64(True) if has_float64 else contextlib.nullcontext()
 
 
+def lowering_by(function: Callable[..., Any], multiple_results: bool = False) -> Callable[..., Any]:
+    """A primitive's lowering rule, which traces `function` in the precision of its operands."""
+
+    def lowering(context: Any, *args: Any, **params: Any) -> Any:
+        with in_precision_of(context.avals_in):
+            return mlir.lower_fun(function, multiple_results=multiple_results)(context, *args, **params)
+
+    return lowering
+
+
 def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> None:
     """Let `evaluate(*args, on_cpu=..., **params)` be the primitive. It is traced only when a program is lowered."""
 
@@ -187,10 +197,6 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
             return evaluate(*args, **params)
 
-    def lowering(context: Any, *args: Any, **params: Any) -> Any:
-        with in_precision_of(context.avals_in):
-            return mlir.lower_fun(lowered)(context, *args, **params)
-
     @functools.partial(jax.jit, static_argnums=0)
     def alone(params: tuple[tuple[str, Any], ...], *args: jax.Array) -> list[jax.Array]:
         return primitive.bind(*args, **dict(params))
@@ -199,6 +205,7 @@ def define(primitive: Primitive, evaluate: Callable[..., list[jax.Array]]) -> No
         with jax.disable_jit(False):
             return alone(tuple(params.items()), *args)
 
+    lowering = lowering_by(lowered, multiple_results=True)
     primitive.multiple_results = True
     primitive.def_impl(eagerly)
     mlir.register_lowering(primitive, functools.partial(lowering, on_cpu=False))

@@ -10,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxexpbm._engine import devices
-from jaxexpbm._engine.programs import in_precision_of
+from jaxexpbm._engine.programs import lowering_by
 
 _resize_p = Primitive("jaxexpbm_resize")
 
@@ -40,11 +40,6 @@ def _abstract_eval(array: Any, *, edges: tuple[int, int], fill: float) -> Any:
     return array.update(shape=(*array.shape[:-1], array.shape[-1] + sum(edges)))
 
 
-def _lower(context: Any, array: Any, **params: Any) -> Any:
-    with in_precision_of(context.avals_in):
-        return mlir.lower_fun(_traced, multiple_results=False)(context, array, **params)
-
-
 def _transpose(cotangent: Any, _: Any, *, edges: tuple[int, int], fill: float) -> list[Array]:
     return [_resize_p.bind(ad.instantiate_zeros(cotangent), edges=(-edges[0], -edges[1]), fill=0.0)]
 
@@ -55,7 +50,7 @@ def _batch(args: Sequence[Array], dims: Sequence[int], **params: Any) -> tuple[A
 
 _resize_p.def_impl(_in_numpy)
 _resize_p.def_abstract_eval(_abstract_eval)
-mlir.register_lowering(_resize_p, _lower)
+mlir.register_lowering(_resize_p, lowering_by(_traced))
 ad.defjvp(_resize_p, lambda tangent, _, edges, fill: _resize_p.bind(tangent, edges=edges, fill=0.0))
 ad.primitive_transposes[_resize_p] = _transpose
 batching.primitive_batchers[_resize_p] = _batch
